@@ -1,0 +1,1 @@
+"""Stacked adaptive dynamic programming in JAX."""

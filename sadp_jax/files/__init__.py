@@ -1,0 +1,1 @@
+"""What is read from and written to disk: logs, experiment files, results and checkpoints."""
