@@ -1,0 +1,148 @@
+"""The table inside a log: its column names and its rows, without titles, units and footers."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from sadp_jax.files.logs.header import Header, choose_header, find_first_data_row, find_headers, find_units
+from sadp_jax.files.logs.numbers import is_missing
+from sadp_jax.files.logs.rows import SPACES, Row, is_comment, shown, split_lines, split_rows
+from sadp_jax.files.logs.shape import Shape, filled_length, find_delimiter, is_value
+
+MAX_COLUMNS = 10_000
+MAX_LINE_LENGTH = 2**20
+_SAMPLE_LINES, _SAMPLE_LENGTH = 2000, 2**21
+_FOOTER_ROWS = 20
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|min|max|std):?")
+
+
+class Table:
+    """Works out the layout from the first lines of `text`. `wanted` names help to tell the header from titles."""
+
+    def __init__(self, text: str, delimiter: str | None, wanted: Sequence[str], notes: list[str]) -> None:
+        self._text, self._notes = text, notes
+        lines = _first_lines(text)
+        if declared := _SEPARATOR_LINE.fullmatch(lines[0]):
+            delimiter, lines[0] = delimiter or declared[1], ""
+        self.delimiter = delimiter or find_delimiter(lines)
+        self._join_dates = self.delimiter == SPACES
+        headers = self._survey(lines)
+        if self._join_dates and self.sample != list(self._split(lines[self._start - 1 :], self._start, False)):
+            headers = self._survey_dates(lines, headers)
+
+        self.header = choose_header(headers, lines, wanted)
+        names = self.header.names if self.header else []
+        self.units = find_units(self.header, headers) if self.header else {}
+        self._width = max(len(names), self._shape.filled)
+        padded = names + [""] * ((self._width if names else self._shape.length) - len(names))
+        self.names = [name or f"column {number}" for number, name in enumerate(padded, 1)]
+        self._account_for_top(lines)
+        if len(names) > self._shape.length:
+            notes.append(f"most rows end before {shown(names[self._shape.length])}, which is read as missing there")
+
+    def rows(self, time_column: int | None, notes: list[str]) -> Iterator[Row]:
+        """Yield the data, each row with a cell for every name. Odd rows are refused, unless they end the file."""
+        length, width = self._shape.length, len(self.names)
+        footer: list[Row] = []
+        data = self._split(islice(split_lines(self._text), self._start - 1, None), self._start, self._join_dates)
+        for row in data:
+            cells = row.cells
+            is_regular = len(cells) == length and (length <= width or not "".join(cells[width:]).strip())
+            if not (is_regular or self._is_aligned(cells, time_column)):
+                if len(footer) >= _FOOTER_ROWS or (filled_length(cells) > self._width and is_value(cells[0])):
+                    raise self._misfit((footer or [row])[0], "cell")
+                footer.append(row)
+            elif cells[0][:1].isalpha() and self._is_summary(cells):
+                footer.append(row)
+            elif footer:
+                raise self._misfit(footer[0], "cell")
+            else:
+                yield row if len(cells) >= width else Row(row.line, cells + [""] * (width - len(cells)))
+        if footer:
+            notes.append(self._skipped(footer, "at the end"))
+
+    def _split(self, lines: Iterable[str], first_line: int, join_dates: bool) -> Iterator[Row]:
+        return split_rows(lines, self.delimiter, first_line=first_line, join_dates=join_dates)
+
+    def _survey(self, lines: list[str]) -> list[Header]:
+        """Find the shape and the start of the data, and return the lines that could be its header."""
+        rows = list(self._split(lines, 1, self._join_dates))
+        for line, cells in rows:
+            if filled_length(cells) > MAX_COLUMNS:
+                raise ValueError(f"line {line}: {len(cells):,} columns, and the limit is {MAX_COLUMNS:,}")
+        self._shape = Shape.of(rows)
+        first = find_first_data_row(rows, self._shape)
+        self._above, self.sample, self._start = rows[:first], rows[first:], rows[first].line
+        longest = max(len(row.cells) for row in self.sample)
+        return list(find_headers(lines[: self._start - 1], self._above, self.delimiter, self._shape, longest))
+
+    def _survey_dates(self, lines: list[str], headers_if_joined: list[Header]) -> list[Header]:
+        """Between spaces, a date and its clock time are one column, unless the header has a name for each."""
+        self._join_dates = False
+        headers = self._survey(lines)
+        if headers and (not headers_if_joined or headers[-1].line > headers_if_joined[-1].line):
+            return headers
+        self._join_dates = True
+        if not headers_if_joined:
+            self._notes.append("a date and the time after it count as one column")
+        return self._survey(lines)
+
+    def _account_for_top(self, lines: list[str]) -> None:
+        """Refuse or report whatever is left out above the data."""
+        header_line = self.header.line if self.header else 0
+        skipped = [row for row in self._above if row.line != header_line]
+        nearest = skipped[-1].cells if skipped and self.delimiter != SPACES else []
+        if not self.header and filled_length(nearest) > 1 and not any(map(is_value, nearest)):
+            raise self._misfit(skipped[-1], "name")
+        for row in skipped:  # Under the header, numbers are data. A lone 1 is the unit of a ratio.
+            if row.line > header_line > 0 and set(self._shape.values_and_words(row.cells)[0]) - {"1"}:
+                self._start, skipped = row.line, skipped[: skipped.index(row)]
+                break
+        if skipped:
+            self._notes.append(self._skipped(skipped, "above the data"))
+        if self.header and not is_comment(lines[header_line - 1]) and any(map(is_value, self.header.names)):
+            self._notes.append(f"line {header_line} is read as the header, though it has numbers")
+        first = [cell.strip() for cell in self.sample[0].cells if cell.strip()]
+        if not self.header and first in ([str(i + base) for i in range(len(first))] for base in (0, 1)):
+            self._notes.append(f"line {self._start} is read as data; if it numbers the columns, put # before it")
+
+    def _is_aligned(self, cells: list[str], time_column: int | None) -> bool:
+        """Whether a row of unusual length still has its values in the right columns."""
+        if len(cells) >= self._shape.length:
+            return filled_length(cells) <= self._width
+        if len(cells) == 1 and time_column == 0:
+            return is_value(cells[0]) and self.delimiter == SPACES  # Spaces cannot mark the empty cells after a time.
+        last = cells[self._shape.shortest - 1].strip() if len(cells) >= self._shape.shortest else ""
+        return is_value(last) or (bool(last) and is_missing(last))
+
+    def _is_summary(self, cells: list[str]) -> bool:
+        label = cells[0].strip().lower()
+        # In a column of labels, "max" may well be the name of a mode.
+        return bool(_SUMMARY.fullmatch(label)) and (0 in self._shape.value_columns or "total" in label)
+
+    def _misfit(self, row: Row, what: str) -> ValueError:
+        place = f"line {row.line}: {shown(self.delimiter.join(row.cells))}"
+        if self._is_summary(row.cells):
+            return ValueError(f"{place} is a summary amid the data; remove it or put # before it")
+        count = f"{len(row.cells)} {what}{'s' * (len(row.cells) > 1)}"
+        return ValueError(
+            f"{place} has {count} where the rows have {self._shape.length}, so columns may be shifted; "
+            "correct it, put # before it, or see --delimiter"
+        )
+
+    def _skipped(self, rows: Sequence[Row], where: str) -> str:
+        span = f"line {rows[0].line}" if len(rows) == 1 else f"{len(rows)} lines from line {rows[0].line}"
+        return f"skipped {span} {where}: {shown(self.delimiter.join(rows[0].cells))}"
+
+
+def _first_lines(text: str) -> list[str]:
+    lines: list[str] = []
+    length = 0
+    for line in islice(split_lines(text), _SAMPLE_LINES):
+        if len(line) > MAX_LINE_LENGTH:
+            raise ValueError(f"line {len(lines) + 1}: {len(line):,} characters, and the limit is {MAX_LINE_LENGTH:,}")
+        lines.append(line)
+        if (length := length + len(line)) > _SAMPLE_LENGTH:
+            break
+    return lines
