@@ -1,0 +1,190 @@
+"""The one estimator–critic–actor step that every scheme is a setting of."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, limits
+from sadp_jax.control import objectives
+from sadp_jax.control.cost import Cost, QuadraticCost
+from sadp_jax.control.parts import Actor, Critic, Estimator
+from sadp_jax.pytree import pytree, static
+
+
+class ControllerState(NamedTuple):
+    """Everything a controller carries from step to step: a pytree of arrays.
+
+    N is the model's state size: n, or n + lags·(n + m).
+
+    Attributes:
+        model: The learnt x⁺ = Ax + Bu + c: `A` (N, N), `B` (N, m), `offset` (N,), and the `covariance` that all rows
+            of [A B c] share.
+        weights: The critic's W, one for each entry of the regressor.
+        stack: The planned actions, shape (horizon, m).
+        action: The last action, shape (m,).
+        actor: The actor's own memory, such as the optimiser's state.
+    """
+
+    model: Any
+    weights: Array
+    stack: Array
+    action: Array
+    actor: Any
+
+
+class StepInfo(NamedTuple):
+    """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
+
+    Attributes:
+        probing: A test signal was added to the action, because the model is still uncertain.
+        saturated: The action is at a bound.
+        surprised: The measurement contradicted the model. If that persists, the model is learnt afresh.
+        fallback: The model cannot be stabilised, so the critic looks only a finite time ahead; or the solve
+            overflowed, and the last action was held.
+        missing: Part of the measurement was NaN, and the model's prediction took its place.
+        runaway: For ten steps the action has been at a bound while the predicted cost kept growing.
+        bellman_error: The published critic's error before its iterations; 0 for the practical one.
+        terms: The terms of the actor's objective for the new stack, shape (horizon,).
+    """
+
+    probing: Array
+    saturated: Array
+    surprised: Array
+    fallback: Array
+    missing: Array
+    runaway: Array
+    bellman_error: Array
+    terms: Array
+
+
+@pytree
+class Controller:
+    """A controller, made by `controller` or `paper_controller`.
+
+    It is a pytree: gains, weights and bounds are leaves, so `jit`, `vmap` and `grad` can take it as an argument.
+    `n_states` and `n_inputs` are None while a custom cost leaves them open.
+    """
+
+    cost: Cost
+    estimator: Estimator
+    critic: Critic
+    actor: Actor
+    n_states: int | None = static()
+    n_inputs: int | None = static()
+
+    def init(self, key: Array | int) -> ControllerState:
+        """The state before the first measurement. `key` seeds the probing signal."""
+        n, m = known_sizes(self)
+        model = self.estimator.init(n, m)
+        stack, memory = self.actor.init(checks.random_key("key", key), m)
+        return ControllerState(model, self.critic.init(len(model.x), m), stack, stack[0], memory)
+
+    def step(
+        self, state: ControllerState, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None
+    ) -> tuple[ControllerState, Array, StepInfo]:
+        """Learn from one measurement and choose an action. Pure: it works under `jit`, `scan`, `vmap` and `grad`.
+
+        Args:
+            state: From `init`, or from the last step.
+            y: The measured state, shape (n,).
+            reference: The state to reach, shape (n,); the origin if None.
+            applied: What the actuator really did since the last step, shape (m,); the last action if None.
+
+        Returns:
+            The new state, the action of shape (m,), and a `StepInfo`.
+        """
+        n, m = known_sizes(self)
+        y = _signal("y", y, n)
+        reference = jnp.zeros(n) if reference is None else _signal("reference", reference, n)
+        applied = state.action if applied is None else _signal("applied", applied, m)
+
+        model, seen = self.estimator.update(state.model, y, applied)
+        problem = self.actor.pose(self.cost, model, reference)
+        weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
+        q = partial(self.critic.value, weights)
+        J = partial(objectives.total, self.actor.objective, problem, q, through_model=self.actor.through_model)
+        stack, u, memory, acted = self.actor.update(state.actor, state.stack, J, problem, model)
+        chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
+
+        report = {"bellman_error": jnp.zeros(()), "terms": objectives.terms(self.actor.objective, problem, q, stack)}
+        for name, value in (*seen.items(), *judged.items(), *acted.items()):
+            report[name] = value if name == "bellman_error" else value | report.get(name, False)
+        info = StepInfo(*(report.get(name, jnp.array(False)) for name in StepInfo._fields))
+        return ControllerState(model, weights, stack, u, memory), u, info
+
+    def learn(self, state: ControllerState, xs: ArrayLike, us: ArrayLike) -> ControllerState:
+        """Learn the model from a record in which `us[k]` takes `xs[k]` to `xs[k + 1]`, and start a new episode.
+
+        Args:
+            state: The state to go on from.
+            xs: Measured states, shape (T + 1, n).
+            us: Actions, shape (T, m). One more row, as `simulate` returns it, is ignored.
+        """
+        n, m = known_sizes(self)
+        xs, us = _record("xs", xs, n), _record("us", us, m)
+        if len(xs) - len(us) not in (0, 1) or len(xs) < 2:
+            raise ValueError(f"xs must have at least 2 rows and one more than us, got {len(xs)} and {len(us)}")
+        before = jnp.concatenate([us[:1], us[: len(xs) - 1]])  # the first measurement has no action to blame
+
+        def absorb(model: Any, sample: tuple[Array, Array]) -> tuple[Any, None]:
+            return self.estimator.update(model, *sample)[0], None
+
+        model, _ = lax.scan(absorb, self.estimator.reset(state.model), (xs, before))
+        return self.reset(state._replace(model=model))
+
+    def reset(self, state: ControllerState) -> ControllerState:
+        """Start a new episode: keep what was learnt, and do not learn from the jump to the next measurement."""
+        stack, memory = self.actor.reset(state.actor, state.stack)
+        return ControllerState(self.estimator.reset(state.model), state.weights, stack, stack[0], memory)
+
+
+def _signal(name: str, value: ArrayLike, size: int) -> Array:
+    return jnp.asarray(checks.flat(name, value, size), float)
+
+
+def _record(name: str, value: ArrayLike, size: int) -> Array:
+    rows = checks.real(name, value)
+    if rows.shape[1:] != (size,) and not (rows.ndim == 1 and size == 1):
+        raise ValueError(f"{name} must have shape (rows, {size}), got {rows.shape}")
+    return jnp.asarray(rows.reshape(-1, size), float)
+
+
+def known_sizes(controller: Controller) -> tuple[int, int]:
+    """(n, m), or an error that says how to give them."""
+    if controller.n_states is None or controller.n_inputs is None:
+        raise ValueError("a custom cost does not tell the sizes: give the controller n_states and n_inputs")
+    return controller.n_states, controller.n_inputs
+
+
+def declared_sizes(cost: Cost, n_states: int | None, n_inputs: int | None) -> tuple[int | None, int | None]:
+    """(n, m) as far as the arguments and a quadratic cost tell them."""
+    if not callable(cost):
+        raise ValueError(f"cost must be quadratic_cost(Q, R) or a function r(x, u), got {type(cost).__name__}")
+    if isinstance(cost, QuadraticCost):
+        for name, given, weights in (("n_states", n_states, cost.Q), ("n_inputs", n_inputs, cost.R)):
+            if given not in (None, len(weights)):
+                raise ValueError(f"{name} is {given}, but the cost's weights are {len(weights)}×{len(weights)}")
+        n_states, n_inputs = len(cost.Q), len(cost.R)
+    return (
+        None if n_states is None else checks.count("n_states", n_states, most=limits.STATES),
+        None if n_inputs is None else checks.count("n_inputs", n_inputs, most=limits.INPUTS),
+    )
+
+
+def sized(controller: Controller, n: int | None, m: int | None) -> Controller:
+    """The controller for a plant with n states and m inputs, checked against them if both are known."""
+    if n is None or m is None:
+        return controller
+    if controller.n_states not in (None, n) or controller.n_inputs not in (None, m):
+        raise ValueError(
+            f"the controller is for {controller.n_states} states and {controller.n_inputs} inputs, "
+            f"but the plant has {n} and {m}"
+        )
+    if (shape := checks.output_shape("cost", controller.cost, n, m)) not in ((), (1,), (1, 1)):
+        raise ValueError(f"cost must return one number, got shape {shape}")
+    return replace(controller, n_states=n, n_inputs=m)

@@ -1,0 +1,67 @@
+"""Running costs r(x, u)."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, linalg
+from sadp_jax.pytree import pytree
+
+Cost = Callable[[Array, Array], Array]
+
+
+@pytree
+class QuadraticCost:
+    """r = ½xᵀQx + ½uᵀRu, with `Q` of shape (n, n) and `R` of shape (m, m). Made by `quadratic_cost`."""
+
+    Q: Array
+    R: Array
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return (linalg.quadratic_form(self.Q, jnp.asarray(x)) + linalg.quadratic_form(self.R, jnp.asarray(u))) / 2
+
+
+def quadratic_cost(Q: ArrayLike, R: ArrayLike) -> QuadraticCost:
+    """The running cost r(x, u) = ½xᵀQx + ½uᵀRu.
+
+    Args:
+        Q: State weights, shape (n, n), symmetric and positive semidefinite. A number is 1×1.
+        R: Input weights, shape (m, m), likewise.
+    """
+    return QuadraticCost(checks.weight_matrix("Q", Q), checks.weight_matrix("R", R))
+
+
+def evaluate(cost: Cost, x: Array, u: Array) -> Array:
+    """r(x, u) with shape (), also where a user's function returns shape (1,)."""
+    return jnp.asarray(cost(x, u), float).reshape(())
+
+
+def expand(cost: Cost, x: Array, u: Array) -> tuple[Array, Array]:
+    """The slope, shape (n + m,), and a positive semidefinite curvature, (n + m, n + m), of a cost at (x, u)."""
+    n = len(x)
+    z = jnp.concatenate([x, u])
+    if isinstance(cost, QuadraticCost):
+        zeros = jnp.zeros((n, len(u)))
+        curvature = jnp.block([[cost.Q, zeros], [zeros.T, cost.R]])
+        return linalg.dot(curvature, z), curvature
+
+    def joint(z: Array) -> Array:
+        return evaluate(cost, z[:n], z[n:])
+
+    slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (jax.grad(joint)(z), jax.hessian(joint)(z)))
+    # x⁴ has no curvature at 0, yet it is not free: there the second difference over one unit stands in.
+    secant = jax.vmap(lambda unit: joint(z + unit) + joint(z - unit) - 2 * joint(z))(jnp.eye(len(z)))
+    flat = (linalg.diagonal(curvature) <= 0) & jnp.isfinite(secant)
+    return slope, convexify(curvature + linalg.diagonal_matrix(jnp.where(flat, jnp.abs(secant), 0)))
+
+
+def convexify(curvature: Array) -> Array:
+    """A symmetric matrix as it is if it is positive semidefinite, and otherwise made diagonally dominant."""
+    entries = linalg.diagonal(curvature)
+    padded = curvature + linalg.diagonal_matrix(jnp.abs(entries) * 64 * linalg.epsilon())
+    rows = jnp.abs(curvature).sum(1)
+    convex = jnp.all((linalg.diagonal(linalg.cholesky(padded)) > 0) | (rows == 0))
+    return curvature + linalg.diagonal_matrix(jnp.where(convex, 0, rows - entries))

@@ -1,0 +1,1 @@
+"""The same three parts, set up for plants that nobody has modelled (`docs/controller.md`)."""

@@ -1,0 +1,109 @@
+"""The practical controller's settings, checked."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, limits
+from sadp_jax.control.controller import Controller, declared_sizes, sized
+from sadp_jax.control.cost import Cost, QuadraticCost
+from sadp_jax.control.objectives import OBJECTIVES
+from sadp_jax.control.practical import prior as priors
+from sadp_jax.control.practical.actor import BoundedActor
+from sadp_jax.control.practical.critic import RiccatiCritic
+from sadp_jax.control.practical.estimator import SquareRootFilter
+from sadp_jax.pytree import as_pytree
+
+PROBE_SHARE = 0.05  # of the range between the bounds
+
+
+def controller(
+    cost: Cost,
+    u_min: ArrayLike | None = None,
+    u_max: ArrayLike | None = None,
+    probe: ArrayLike | None = None,
+    offset: bool = True,
+    lags: int | None = None,
+    horizon: int = 4,
+    objective: str = "rollout",
+    *,
+    discount: ArrayLike = 1.0,
+    prior: Any = None,
+    prior_weight: ArrayLike = 30.0,
+    dt: float | None = None,
+    memory: ArrayLike = 2000.0,
+    n_states: int | None = None,
+    n_inputs: int | None = None,
+) -> Controller:
+    """A controller that learns a plant while it controls it.
+
+    Args:
+        cost: `quadratic_cost(Q, R)` with R positive definite, or any JAX function r(x, u) of shapes (n,) and (m,)
+            that returns a number. It is given the state's distance from the reference.
+        u_min: The lowest action: one number, or shape (m,). No limit by default.
+        u_max: The highest action, likewise.
+        probe: The size of the test signal, in input units: one number, or shape (m,). By default 5% of the range
+            between the bounds, or 1 without them. 0 turns it off.
+        offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
+        lags: The past outputs and inputs to add to the state, for hidden states, delay or sensor noise. By default
+            0, or those of the prior.
+        horizon: The stack's length.
+        objective: "rollout" (running costs and a terminal Q), "stacked" (a sum of Q) or "running" (adaptive MPC).
+        discount: The factor, in (0, 1], by which each further step counts less.
+        prior: A model to start from: (A, B), (A, B, c), a learnt or loaded model, or a `StateSpace`.
+        prior_weight: How many samples the prior is worth.
+        dt: The sample period, for a prior that is a continuous `StateSpace`.
+        memory: About how many samples the filter averages over while the plant stays the same.
+        n_states: n, for a custom cost. `simulate` and `monte_carlo` can take it from the plant.
+        n_inputs: m, likewise.
+    """
+    n, m = declared_sizes(cost, n_states, n_inputs)
+    if isinstance(cost, QuadraticCost):
+        checks.weight_matrix("R", cost.R, definite=True)
+    offset = checks.switch("offset", offset)
+    lags = checks.count("lags", getattr(prior, "lags", 0) if lags is None else lags, least=0, most=limits.LAGS)
+    horizon = checks.count("horizon", horizon, most=limits.HORIZON)
+    if prior is not None:
+        A, B, c = priors.matrices(prior, dt)
+        m = m or B.shape[1]
+        n = n or (len(A) - getattr(prior, "lags", 0) * m) // (getattr(prior, "lags", 0) + 1)
+        if not offset and not checks.is_traced(c) and np.any(c):
+            raise ValueError("the prior has an offset, which offset=False would drop")
+        prior = priors.measured_rows(A, B, c, n, m, lags)
+    for name, setting in (("u_min", u_min), ("u_max", u_max), ("probe", probe)):
+        if m is None and setting is not None and (size := len(checks.flat(name, setting))) > 1:
+            m = size
+    if n and m:
+        checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=limits.STATES)
+        checks.count("the stack's size, horizon·m,", horizon * m, most=limits.STACK)
+
+    lower, upper = _bounds(u_min, u_max, m)
+    limited = jnp.isfinite(upper - lower) & (upper > lower)
+    usual = jnp.where(limited, PROBE_SHARE * (jnp.where(limited, upper, 0) - jnp.where(limited, lower, 0)), 1.0)
+    probe = usual if probe is None else checks.per_channel("probe", probe, m, least=0)
+    discount = checks.scalar("discount", discount, positive=True, most=1)
+    estimator = SquareRootFilter(
+        input_scale=jnp.where(probe > 0, probe, usual),
+        prior=prior,
+        prior_weight=checks.scalar("prior_weight", prior_weight, positive=True),
+        memory=checks.scalar("memory", memory, least=10),
+        lags=lags,
+        offset=offset,
+    )
+    actor = BoundedActor(
+        lower, upper, probe, discount, OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)], horizon
+    )
+    return sized(Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m), n, m)
+
+
+def _bounds(u_min: ArrayLike | None, u_max: ArrayLike | None, m: int | None) -> tuple[Array, Array]:
+    lower = checks.per_channel("u_min", -np.inf if u_min is None else u_min, m, infinite=True)
+    upper = checks.per_channel("u_max", np.inf if u_max is None else u_max, m, infinite=True)
+    if not checks.is_traced((lower, upper)):
+        low, high = np.asarray(lower), np.asarray(upper)
+        if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
+            raise ValueError(f"u_min and u_max leave no action between them: got {low} and {high}")
+    return lower, upper

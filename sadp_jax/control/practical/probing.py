@@ -1,0 +1,42 @@
+"""When to probe, with what signal, and how much to distrust the model's inputs."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import linalg
+from sadp_jax.control.practical.model import AdaptiveModel
+
+SIGNIFICANCE = 20.0  # an input is known once the square of its effect is this many variances
+PARKED = 5.0  # times as many, if the model says that the input must rest at a bound: it would never learn better there
+PATIENCE = 200.0  # or once this many probes' worth of data has shown no such effect
+FEW = 5.0  # with this many degrees of freedom, evidence counts half
+WHITE_SAMPLES = 8.0  # after these the signal slows down, as an effect that is not seen yet may be a slow one
+SLOWEST = 0.15  # the least chance that the signal flips in a step
+LONGEST = 8.0  # steps without a flip
+CAUTION = 0.5
+
+
+def uncertain(model: AdaptiveModel, probe: Array, parked: Array) -> Array:
+    """Which inputs, shape (m,), need probing."""
+    n, (size, m) = len(model.noise), model.B.shape
+    inputs = slice(size - model.lags * m, size + m)  # past and present
+    effects = jnp.concatenate([model.A[:n], model.B[:n]], 1)[:, inputs] ** 2
+    variances = (model.root[inputs] ** 2).sum(1)
+    scores = linalg.divide(effects, jnp.outer(model.noise, variances) + linalg.epsilon() * effects)
+    seen = model.evidence.freedom + model.evidence.trust
+    by_chance = n * (model.lags + 1)
+    score = linalg.dot(seen / (seen + FEW), scores).reshape(-1, m).sum(0) - by_chance
+    return (score < jnp.where(parked, PARKED, 1) * SIGNIFICANCE) & (PATIENCE * variances[-m:] * probe**2 > 1)
+
+
+def advance_signal(model: AdaptiveModel, held: Array, uniform: Array) -> Array:
+    """A random binary signal, as its sign times the number of steps for which it has kept that sign."""
+    chance = jnp.clip(0.5 * WHITE_SAMPLES / (model.evidence.samples.max() + 1), SLOWEST, 0.5)
+    return jnp.where((uniform < chance) | (jnp.abs(held) >= LONGEST), -jnp.sign(held), held + jnp.sign(held))
+
+
+def caution(model: AdaptiveModel, state_weights: Array) -> Array:
+    """What the uncertainty of B adds to the input's weights, shape (m, m). It fades as the data grow."""
+    size, m = model.B.shape
+    root = model.root[size : size + m]
+    return CAUTION * linalg.dot(state_weights, model.noise) * linalg.dot(root, root.T)

@@ -1,0 +1,155 @@
+"""Small-matrix helpers.
+
+For tiny matrices a library call costs far more than its arithmetic, and under `vmap` it is made once a run. These
+helpers use multiply-and-sum and short loops, which XLA fuses, up to size `SMALL`, and the library beyond it.
+"""
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array, lax
+
+SMALL = 16
+
+
+def epsilon() -> float:
+    """The rounding error of the caller's precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, and 0 with a finite gradient where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def sqrt(value: Array) -> Array:
+    """The square root, and 0 with a finite gradient where `value` is not positive."""
+    none = value <= 0
+    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, value)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices."""
+    if a.ndim == b.ndim == 2 and min(*a.shape, b.shape[1]) > SMALL // 2:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
+
+
+def quadratic_form(matrix: Array, z: Array) -> Array:
+    """zᵀ M z."""
+    return dot(z, dot(matrix, z))
+
+
+def diagonal(matrix: Array) -> Array:
+    """The main diagonal, without the gather whose gradient would be a scatter."""
+    return jnp.where(np.eye(*matrix.shape, dtype=bool), matrix, 0).sum(1)
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    """The matrix with `entries` on its diagonal."""
+    return jnp.where(np.eye(len(entries), dtype=bool), entries, 0)
+
+
+def _line(matrix: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(matrix, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def inverse_positive(matrix: Array) -> Array:
+    """The inverse of a symmetric positive definite matrix; it is exactly symmetric."""
+    size = len(matrix)
+    if size > SMALL:
+        inverse = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(size))
+        return (inverse + inverse.T) / 2
+
+    def sweep(k: Array, swept: Array) -> Array:
+        here = jnp.arange(size) == k
+        row = _line(swept, k)
+        scale = 1 / _line(row, k)
+        row = jnp.where(here, -1, row)  # so that one outer product updates the pivot, its row and the rest
+        return jnp.where(here[:, None] | here, 0, swept) - jnp.outer(row, row) * scale
+
+    return -lax.fori_loop(0, size, sweep, matrix)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve `matrix @ X = right` for X of shape (size, columns), with partial pivoting."""
+    size = len(matrix)
+    if size > SMALL:
+        return jnp.linalg.solve(matrix, right)
+    rows = jnp.arange(size)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        best = rows == first_largest(jnp.where(rows >= k, jnp.abs(_line(table, k, 1)), -1))
+        pivot_row = jnp.where(best[:, None], table, 0).sum(0)
+        pivot_row = pivot_row / _line(pivot_row, k)
+        table = jnp.where(best[:, None], _line(table, k), table)
+        return jnp.where((rows == k)[:, None], pivot_row, table - jnp.outer(_line(table, k, 1), pivot_row))
+
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]
+
+
+def first_largest(values: Array) -> Array:
+    """`argmax`, as two plain reductions."""
+    return jnp.where(values == values.max(), jnp.arange(len(values)), len(values)).min()
+
+
+def triangularise(table: Array, size: int) -> tuple[Array, Array]:
+    """Compress the least-squares problem [M | Y], where M has `size` columns, to [R | Z] with R upper triangular.
+
+    RᵀR = MᵀM and RᵀZ = MᵀY. The second result is the sum of squared residuals for each column of Y. This is modified
+    Gram-Schmidt: unlike a library's QR, it gives a column of zeros a row of zeros and a finite gradient.
+    """
+    columns = jnp.arange(table.shape[1])
+
+    def project_out(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = _line(rest, k, 1)
+        unit = column * divide(1, sqrt(dot(column, column)))
+        row = jnp.where(columns >= k, dot(unit, rest), 0)
+        return rest - jnp.outer(unit, row), row
+
+    rest, factor = lax.scan(project_out, table, jnp.arange(size))
+    return factor, (rest[:, size:] ** 2).sum(0)
+
+
+def cholesky(table: Array) -> Array:
+    """Turn [H | G] into [R | Z] with RᵀR = H and RᵀZ = G. A pivot that is not positive gives a row of zeros."""
+    columns = jnp.arange(table.shape[1])
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = _line(rest, k)
+        row = jnp.where(columns >= k, row * divide(1, sqrt(_line(row, k))), 0)
+        return rest - jnp.outer(row[: len(table)], row), row
+
+    return lax.scan(eliminate, table, jnp.arange(len(table)))[1]
+
+
+def back_substitute(table: Array) -> Array:
+    """Solve R X = Z, given [R | Z] with R upper triangular. An unknown whose pivot is 0 is set to 0."""
+    size = len(table)
+
+    def substitute(right: Array, line: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        k, column, scale = line
+        row = _line(right, k) * scale
+        return right - jnp.outer(column, row), row
+
+    lines = (jnp.arange(size), table[:, :size].T, divide(1, diagonal(table)))
+    return lax.scan(substitute, table[:, size:], lines, reverse=True)[1]
+
+
+def zero_order_hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
+    """The exact discrete matrices of ẋ = Ax + Bu with u held for `dt`."""
+    n, m = B.shape
+    joint = jax.scipy.linalg.expm(jnp.block([[A, B], [jnp.zeros((m, n + m))]]) * dt, max_squarings=64)
+    return joint[:n, :n], joint[:n, n:]
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, twin: Array) -> Array:
+    """`value`, with the derivative of `twin`. Unless a derivative is taken, XLA never computes `twin`."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), tangents[1]

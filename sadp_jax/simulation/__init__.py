@@ -1,0 +1,1 @@
+"""Closed-loop runs: one, or many across cores, devices and hosts."""

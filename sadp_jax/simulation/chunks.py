@@ -1,0 +1,120 @@
+"""Run cache-sized chunks of a study on every core and device of this process."""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sadp_jax.simulation import kernel
+from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
+from sadp_jax.simulation.tally import Chunk, summarise
+
+# Runs in a chunk on one device.
+CPU_SMALL = 64  # the state of 64 entrywise runs stays in the first two levels of cache
+CPU_LARGE = 8  # these run one after another, so a chunk only has to outweigh its dispatch
+ACCELERATOR = 2**16
+ACCELERATOR_BYTES = 2**30
+
+
+def begin_runs(loop: Loop, key: Array, indices: Array) -> Any:
+    """The first carry and the noise of each numbered run: they depend on the key and the number alone."""
+    return jax.vmap(lambda index: begin(loop, jax.random.fold_in(key, index)))(indices)
+
+
+def _chunk(platform: str, size: int, loop: Loop, key: Array, runs: Array, first: Array) -> Chunk:
+    indices = first + jnp.arange(size, dtype=jnp.uint32)
+    carry, recorded = kernel.as_one_kernel(run_batch, platform)(loop, *begin_runs(loop, key, indices))
+    return summarise(*outcome(loop, carry, recorded), loop.recorded_steps, indices < runs)
+
+
+def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
+    """The jitted program that gives each device of `mesh` its `size` runs, with no host round trip."""
+    everywhere, apart = PartitionSpec(), PartitionSpec("runs")
+    program = jax.shard_map(
+        partial(_chunk, platform, size),
+        mesh=mesh,
+        in_specs=(everywhere, everywhere, everywhere, apart),
+        out_specs=apart,
+        check_vma=False,
+    )
+    return jax.jit(program, compiler_options=kernel.compiler_options(platform))
+
+
+@lru_cache(maxsize=64)
+def _inspect(structure: Any, leaves: tuple[Any, ...]) -> tuple[bool, dict[str, tuple[int, ...]]]:
+    loop = structure.unflatten(leaves)
+    return is_small(loop), {name: signal.shape for name, signal in trace_transition(loop)[1].items()}
+
+
+@lru_cache(maxsize=64)
+def _compile(structure: Any, leaves: tuple[Any, ...], size: int, mesh: Mesh) -> tuple[Any, Any]:
+    firsts = jax.ShapeDtypeStruct((mesh.size,), np.uint32, sharding=NamedSharding(mesh, PartitionSpec("runs")))
+    lowered = chunk_program(mesh.devices.flat[0].platform, size, mesh).lower(*structure.unflatten(leaves), firsts)
+    return lowered, lowered.compile()
+
+
+def _signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
+
+
+def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:
+    """The shape of each recorded signal at one step."""
+    return _inspect(*_signature(loop))[1]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """A study, compiled for this process's devices."""
+
+    def __init__(self, loop: Loop, key: Array, runs: int, size: int | None, run_bytes: int) -> None:
+        platform = kernel.default_platform()
+        mesh = Mesh(np.array(jax.local_devices(backend=platform)), ("runs",))
+        if size is None:
+            size = max(1, min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes))
+            if platform == "cpu":
+                size = min(size, CPU_SMALL if _inspect(*_signature(loop))[0] else CPU_LARGE)
+            else:
+                size = min(size, -(-runs // (mesh.size * jax.process_count())))
+        self.size, self.devices = size, mesh.size
+        # XLA shows all cores as one CPU device and runs a chunk on one of them, so threads supply the others.
+        self.threads = max(1, _cores() // mesh.size) if platform == "cpu" else 2
+        self.arguments = jax.device_put((loop, key, np.uint32(runs)), NamedSharding(mesh, PartitionSpec()))
+        self.lowered, self.compiled = _compile(*_signature(self.arguments), size, mesh)
+        self.double_precision = jax.config.jax_enable_x64
+
+    @property
+    def span(self) -> int:
+        """The runs in one call, over all devices."""
+        return self.size * self.devices
+
+    def _call(self, first: int, keep_below: int) -> list[Chunk]:
+        with jax.enable_x64(self.double_precision):  # the caller's setting may be local to its thread
+            result = self.compiled(*self.arguments, np.arange(first, first + self.span, self.size, np.uint32))
+            fields = [np.split(np.asarray(field), self.devices) for field in result[: 4 if first < keep_below else 3]]
+        return [Chunk(*parts, *[None] * (4 - len(fields))) for parts in zip(*fields, strict=True)]
+
+    def run(self, firsts: Iterable[int], keep_below: int) -> Iterator[list[Chunk]]:
+        """For each number in `firsts`, in order, the chunks of the `span` runs from it on."""
+        pending: deque[Future[list[Chunk]]] = deque()
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            for first in firsts:
+                pending.append(pool.submit(self._call, first, keep_below))
+                if len(pending) > 3 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -1,0 +1,48 @@
+"""Share a study between the processes of a `jax.distributed` job."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from sadp_jax.simulation.chunks import Workers
+from sadp_jax.simulation.tally import Chunk
+
+CALLS_PER_EXCHANGE = 8
+
+
+def _gather(tree: Any) -> Any:
+    try:
+        return multihost_utils.process_allgather(tree)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(
+            f"process {jax.process_index()} lost contact with another process of the job: start them all again"
+        ) from error
+
+
+def require_agreement(digest: bytes) -> None:
+    """Stop unless every process is at the same point of the same study."""
+    if jax.process_count() > 1 and len(np.unique(_gather(np.frombuffer(digest, np.uint8)), axis=0)) > 1:
+        raise ValueError(
+            "the processes of this job differ in their settings, software, number of devices or saved progress: "
+            "give them the same command and a shared folder"
+        )
+
+
+def all_chunks(workers: Workers, start: int, runs: int, keep_below: int) -> Iterator[Chunk]:
+    """The chunks of runs `start` to `runs`, in order and on every process, each computed by one of them."""
+    processes, span = jax.process_count(), workers.span
+    if processes == 1:
+        yield from itertools.chain.from_iterable(workers.run(range(start, runs, span), keep_below))
+        return
+    # All processes make equally many calls, padded past the end, and exchange them while the next ones run.
+    turns = range(start, runs, span * processes)
+    mine = workers.run((turn + span * jax.process_index() for turn in turns), keep_below + span * processes)
+    for begin in range(0, len(turns), CALLS_PER_EXCHANGE):
+        batch = turns[begin : begin + CALLS_PER_EXCHANGE]
+        calls = [[c if turn < keep_below else c._replace(signals=None) for c in next(mine)] for turn in batch]
+        for call, process in itertools.product(_gather(calls), range(processes)):
+            yield from (Chunk(*(None if field is None else field[process] for field in chunk)) for chunk in call)

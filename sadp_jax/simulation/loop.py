@@ -1,0 +1,245 @@
+"""The closed loop: one transition, scanned over time for a batch of runs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, limits, noise
+from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
+from sadp_jax.control.cost import evaluate
+from sadp_jax.plants import Plant
+from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.simulation import entrywise
+
+Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
+
+# Beyond this many scalar operations in a step, splitting arrays costs more in compilation than it saves.
+ENTRYWISE_OPERATIONS = 6000
+
+
+@pytree
+class Loop:
+    """All that the runs of a study share."""
+
+    plant: Plant
+    controller: Controller
+    start: ControllerState | None
+    reference: Array | None  # (n,) or (steps, n)
+    limit: Array
+    record: Recorder | None
+    steps: int = static()
+    signals: tuple[str, ...] = static()  # which of x, y, u, cost and info are recorded
+    stride: int = static(default=1)
+
+    @property
+    def recorded_steps(self) -> np.ndarray:
+        """Every `stride`-th step, and the last."""
+        return np.minimum(np.arange(0, self.steps + self.stride - 1, self.stride), self.steps - 1)
+
+
+def close_loop(
+    plant: Plant,
+    controller: Controller,
+    steps: int,
+    reference: ArrayLike | None,
+    state: ControllerState | None,
+    record: Recorder | None,
+    limit: ArrayLike,
+    signals: tuple[str, ...],
+) -> Loop:
+    """Check the arguments that `simulate` and `monte_carlo` share."""
+    for name, value, kind, maker in (
+        ("plant", plant, Plant, "sadp_jax.plants.from_function"),
+        ("controller", controller, Controller, "controller or paper_controller"),
+    ):
+        if not isinstance(value, kind):
+            raise ValueError(f"{name} must be a {kind.__name__}, as made by {maker}, got {type(value).__name__}")
+    n, steps = plant.n_states, checks.count("steps", steps, most=limits.STEPS)
+    if reference is not None:
+        shape = checks.real("reference", reference).shape
+        if math.prod(shape) == n:
+            reference = checks.vector("reference", reference, n)
+        else:
+            reference = checks.matrix("reference", reference, steps, n)
+    limit = checks.scalar("limit", limit, positive=True)
+    recorder = None if record is None else as_pytree(record)
+    return Loop(plant, sized(controller, n, plant.n_inputs), state, reference, limit, recorder, steps, signals)
+
+
+class Carry(NamedTuple):
+    """One run between two steps."""
+
+    x: Array
+    state: ControllerState
+    total_cost: Array
+    survived: Array  # the number of steps before the first that diverged
+
+
+class Inputs(NamedTuple):
+    """One run's share of the outside world at one step."""
+
+    reference: Array | None
+    measurement_noise: Array | None
+    process_noise: Array | None
+
+
+def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
+    """A run's first carry, and its measurement and process noise streams, shape (2 words, 2 streams)."""
+    streams = jax.random.bits(key, (2, 3), jnp.uint32)
+    control = jax.random.wrap_key_data(streams[:, 2], impl="threefry2x32")
+    state = loop.controller.init(control)
+    if loop.start is not None:
+        state = loop.start._replace(actor=loop.controller.actor.reseed(loop.start.actor, control))
+    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32))
+    return carry, streams[:, :2]
+
+
+def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carry, dict[str, Any]]:
+    """Measure, act, pay and move on."""
+    plant, x = loop.plant, carry.x
+    y = x if plant.measurement_noise is None else x + plant.measurement_noise * inputs.measurement_noise
+    state, u, info = loop.controller.step(carry.state, y, inputs.reference)
+    cost = evaluate(loop.controller.cost, x if inputs.reference is None else x - inputs.reference, u)
+    following = jnp.asarray(plant.dynamics(x, u), float)
+    if plant.process_noise is not None:
+        following = following + plant.process_noise * inputs.process_noise
+
+    total = carry.total_cost + cost
+    sound = jnp.all(jnp.abs(x) <= loop.limit) & jnp.all(jnp.isfinite(u)) & jnp.isfinite(total)
+    survived = carry.survived + (sound & (carry.survived == t))
+    signals = {"x": x, "y": y, "u": u, "cost": cost, "info": info}
+    recorded = {name: signals[name] for name in loop.signals}
+    if loop.record is not None:
+        extra = loop.record(state, info)
+        if not isinstance(extra, dict) or extra.keys() & signals.keys():
+            raise ValueError(f"record must return a dict of arrays with names other than {', '.join(signals)}")
+        recorded |= {name: jnp.asarray(value, float) for name, value in extra.items()}
+    return Carry(following, state, total, survived), recorded
+
+
+def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
+    """For `streams` of shape (2, 2, ...), noise of shape (n, ...)."""
+    levels = (loop.plant.measurement_noise, loop.plant.process_noise)
+    draws = (None if s is None else noise.normal(streams[:, i], t, loop.plant.n_states) for i, s in enumerate(levels))
+    if loop.reference is None or loop.reference.ndim == 1:
+        return Inputs(loop.reference, *draws)
+    return Inputs(lax.dynamic_index_in_dim(loop.reference, t, keepdims=False), *draws)
+
+
+def trace_transition(loop: Loop) -> tuple[Any, dict[str, Any]]:
+    """One transition as a traced program, and the shapes of what it records."""
+    t = jax.ShapeDtypeStruct((), jnp.int32)
+    carry, streams = jax.eval_shape(lambda loop: begin(loop, jax.random.key(0)), loop)
+    inputs = jax.eval_shape(_inputs, loop, streams, t)
+    program, (_, recorded) = jax.make_jaxpr(transition, return_shape=True)(_constant_part(loop), t, carry, inputs)
+    return program, recorded
+
+
+def _constant_part(loop: Loop) -> Loop:
+    return replace(loop, start=None, reference=None)
+
+
+def is_small(loop: Loop) -> bool:
+    """Whether the runs take the entrywise form."""
+    return entrywise.operations(trace_transition(loop)[0]) <= ENTRYWISE_OPERATIONS
+
+
+def run_batch(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    """The last carry and the record of each run, for a batch of the results of `begin`. Runs come first, then time."""
+    if not is_small(loop):
+        return lax.map(lambda run: _run(loop, *run), (carry, streams))
+    step, shared = entrywise.entrywise(transition), entrywise.split(_constant_part(loop))
+    streams = jnp.moveaxis(streams, 0, -1)
+
+    def advance(carry: Any, t: Array) -> tuple[Any, Any]:
+        inputs = jax.tree.map(lambda rows: entrywise.Split(list(rows), (len(rows),)), _inputs(loop, streams, t))
+        return jax.vmap(partial(step, shared, entrywise.split(t)), (0, Inputs(None, 0, 0)))(carry, inputs)
+
+    carry, recorded = _scan(loop, advance, jax.vmap(entrywise.split)(carry))
+    return entrywise.join(carry), jax.tree.map(lambda signal: signal.swapaxes(0, 1), entrywise.join(recorded))
+
+
+def _advance(loop: Loop, streams: Array, carry: Carry, t: Array) -> tuple[Carry, dict[str, Any]]:
+    return transition(_constant_part(loop), t, carry, _inputs(loop, streams, t))
+
+
+def _run(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    return _scan(loop, partial(_advance, loop, streams), carry)
+
+
+def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: Any) -> tuple[Any, Any]:
+    """`lax.scan` over the steps that keeps only `loop.recorded_steps`, so that memory does not grow with time."""
+    advance = jax.jit(advance)  # traced once, for its shapes and for the loop
+    zero = jnp.zeros((), jnp.int32)
+    points = len(loop.recorded_steps)
+    buffers = jax.tree.map(lambda s: jnp.zeros((points, *s.shape), s.dtype), jax.eval_shape(advance, carry, zero)[1])
+
+    def body(carried: tuple[Array, Any, Any], _: None) -> tuple[tuple[Array, Any, Any], None]:
+        t, carry, buffers = carried
+        carry, recorded = advance(carry, t)
+        slot = lax.div(t - 1, np.int32(loop.stride)) + 1 if loop.stride > 1 else t
+        slot = jnp.where(t == 0, 0, slot)  # the last write to a slot is the one that stays
+        return (
+            t + 1,
+            carry,
+            jax.tree.map(lambda b, r: lax.dynamic_update_index_in_dim(b, r, slot, 0), buffers, recorded),
+        ), None
+
+    return lax.scan(body, (zero, carry, buffers), length=loop.steps)[0][1:]
+
+
+def _run_checkpointed(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    """`_run` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
+    inner = max(size for size in range(1, math.isqrt(loop.steps) + 1) if loop.steps % size == 0)
+    advance = jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False)
+    block = jax.checkpoint(partial(lax.scan, advance), prevent_cse=False)
+    carry, recorded = lax.scan(block, carry, jnp.arange(loop.steps, dtype=jnp.int32).reshape(-1, inner))
+    return carry, jax.tree.map(lambda signal: signal.reshape(loop.steps, *signal.shape[2:]), recorded)
+
+
+@jax.custom_jvp
+def _run_batch_with_derivative(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    return run_batch(loop, carry, streams)
+
+
+@_run_batch_with_derivative.defjvp
+def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -> tuple[Any, Any]:
+    diverged = _run_batch_with_derivative(*primals)[0].survived < primals[0].steps
+
+    def one_run(loop: Loop, carry: Carry, streams: Array, diverged: Array) -> tuple[Carry, dict[str, Any]]:
+        # Cut off here, the NaN of a diverged run cannot reach the gradient that all runs share.
+        loop, carry = jax.tree.map(lambda leaf: jnp.where(diverged, lax.stop_gradient(leaf), leaf), (loop, carry))
+        return _run_checkpointed(loop, carry, streams)
+
+    return jax.jvp(lambda *batch: jax.vmap(one_run, (None, 0, 0, 0))(*batch, diverged), primals, tangents)
+
+
+def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    """`run_batch` for use under any transformation: values from the fast form, derivatives from the array form."""
+    if checks.is_traced(trace_transition(loop)[0].consts):  # a user's function closes over traced values
+        return jax.vmap(partial(_run_checkpointed, loop))(carry, streams)
+    return _run_batch_with_derivative(loop, carry, streams)
+
+
+def outcome(loop: Loop, carry: Carry, recorded: dict[str, Any]) -> tuple[Array, Array, dict[str, Any]]:
+    """Each run's total cost (infinite if it diverged), its step of divergence (or -1), and its record (NaN after it)."""
+    diverged = carry.survived < loop.steps
+    late = loop.recorded_steps > carry.survived[:, None]
+
+    def blank(signal: Array) -> Array:
+        blanked = jnp.nan if jnp.issubdtype(signal.dtype, jnp.floating) else False
+        return jnp.where(late.reshape(late.shape + (1,) * (signal.ndim - 2)), blanked, signal)
+
+    return (
+        jnp.where(diverged, jnp.inf, carry.total_cost),
+        jnp.where(diverged, carry.survived, -1),
+        jax.tree.map(blank, recorded),
+    )

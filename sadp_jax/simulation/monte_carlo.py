@@ -1,0 +1,124 @@
+"""Many closed-loop runs that differ in their noise."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, limits
+from sadp_jax.control.controller import Controller, ControllerState
+from sadp_jax.plants import Plant
+from sadp_jax.simulation import hosts, kernel, resume
+from sadp_jax.simulation.chunks import Workers, begin_runs, signal_shapes
+from sadp_jax.simulation.loop import Loop, Recorder, close_loop, outcome, run_differentiable
+from sadp_jax.simulation.tally import Band, Tally
+
+SAMPLE_RUNS = 4096
+SAMPLE_BYTES = 2**27
+
+
+class MonteCarlo(NamedTuple):
+    """The result of `monte_carlo`: NumPy arrays, or JAX arrays under a transformation.
+
+    Attributes:
+        total_cost: Each run's sum of running costs, shape (runs,); infinite if it diverged.
+        diverged: Whether it did, shape (runs,).
+        diverged_at: The step at which it did, or -1; shape (runs,).
+        bands: A `Band` for "x", "u", "cost" and whatever `record` returns. Empty under a transformation.
+        trajectories: With `keep=True`, the same signals and "y", each of shape (runs, steps, ...). Otherwise empty.
+    """
+
+    total_cost: Any
+    diverged: Any
+    diverged_at: Any
+    bands: dict[str, Band]
+    trajectories: dict[str, Any]
+
+
+@partial(jax.jit, static_argnums=2)
+def _traced(loop: Loop, key: Array, runs: int) -> MonteCarlo:
+    total, step, recorded = outcome(loop, *run_differentiable(loop, *begin_runs(loop, key, jnp.arange(runs))))
+    return MonteCarlo(total, step >= 0, step, {}, recorded)
+
+
+def monte_carlo(
+    plant: Plant,
+    controller: Controller,
+    key: Array | int,
+    runs: int = 1024,
+    steps: int = 3000,
+    *,
+    reference: ArrayLike | None = None,
+    state: ControllerState | None = None,
+    record: Recorder | None = None,
+    limit: ArrayLike = 1e9,
+    keep: bool = False,
+    points: int = 250,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> MonteCarlo:
+    """Run `simulate` many times: run i has the key `jax.random.fold_in(key, i)`.
+
+    The runs go in chunks to every core, local device and `jax.distributed` process, and each process gets the whole
+    result. Under `jit`, `vmap` or `grad` they form one batch instead, and a run that diverged has no gradient.
+
+    Args:
+        plant, controller, key, steps, reference, state, record, limit: As for `simulate`.
+        runs: The number of runs.
+        keep: Keep the whole trajectories of all runs.
+        points: The most steps, evenly spaced, at which the bands are recorded.
+        chunk_size: The runs that a device takes at once; chosen to suit it by default.
+        checkpoint: A file for the finished chunks. If it exists the study goes on from it, provided that the
+            settings are the same.
+        progress: Called with the number of runs that have finished since its last call.
+    """
+    runs = checks.count("runs", runs, most=limits.RUNS)
+    key = checks.random_key("key", key)
+    keep = checks.switch("keep", keep)
+    loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"))
+    if kernel.inside_transformation():
+        return _traced(loop if keep else replace(loop, signals=(), record=None), key, runs)
+
+    if not keep:
+        points = checks.count("points", points, least=2, most=limits.STEPS)
+        loop = replace(loop, signals=("x", "u", "cost"), stride=max(1, math.ceil((loop.steps - 1) / (points - 1))))
+    if chunk_size is not None:
+        chunk_size = checks.count("chunk_size", chunk_size, most=limits.RUNS)
+    shapes, dtype = signal_shapes(loop), loop.limit.dtype
+    run_bytes = dtype.itemsize * (loop.steps // loop.stride + 1) * sum(map(math.prod, shapes.values()))
+    kept = runs if keep else min(runs, SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
+    needed = 16 * runs + (kept + 8 * (chunk_size or 1)) * run_bytes
+    limits.require_memory(needed, f"{runs:,} runs of {loop.steps:,} steps", "ask for fewer, or record less of them")
+
+    tally = Tally(runs, kept, loop.recorded_steps, shapes, dtype)
+    _complete(tally, Workers(loop, key, runs, chunk_size, run_bytes), checkpoint, progress or (lambda _: None))
+    bands = tally.bands()
+    trajectories = {name: band.sample for name, band in bands.items()} if keep else {}
+    return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories)
+
+
+def _complete(
+    tally: Tally, workers: Workers, path: str | os.PathLike[str] | None, progress: Callable[[int], None]
+) -> None:
+    settings = resume.fingerprint(workers) if path is not None or jax.process_count() > 1 else {}
+    checkpoint = None if path is None else resume.Checkpoint(Path(path), settings, tally)
+    if checkpoint:
+        checkpoint.restore()
+    hosts.require_agreement(hashlib.sha256(f"{settings} {tally.done}".encode()).digest())
+    progress(tally.done)
+    for chunk in hosts.all_chunks(workers, tally.done, len(tally.total_cost), len(tally.sample)):
+        before = tally.done
+        tally.add(chunk)
+        if checkpoint:
+            checkpoint.save(now=tally.done == len(tally.total_cost))
+        progress(tally.done - before)

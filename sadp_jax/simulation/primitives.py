@@ -1,0 +1,86 @@
+"""JAX's primitives by kind, as the two fast-path rewrites need to know them. One that is not listed is only slower."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "ceil", "clamp", "convert_element_type", "div", "eq", "floor", "ge", "gt"),
+    *("integer_pow", "is_finite", "le", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "rem", "round"),
+    *("select_n", "sign", "square", "sub", "xor", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
+    *("atan2", "cos", "erf_inv", "exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sin", "sqrt"),
+    *("tan", "tanh"),
+}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+REDUCTIONS = {
+    "reduce_sum": lax.add_p,
+    "reduce_prod": lax.mul_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+}
+COMMUTATIVE: dict[str, Callable[..., Any]] = {
+    "add": lax.add,
+    "add_any": lax.add,
+    "mul": lax.mul,
+    "max": lax.max,
+    "min": lax.min,
+    "and": lax.bitwise_and,
+    "or": lax.bitwise_or,
+}
+NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "mul": 1, "div": 1, "or": 0}  # the right operand that changes nothing
+
+
+def _ignoring_parameters(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *operands, **_: function(*operands)
+
+
+FOLDING: dict[str, Callable[..., Any]] = {
+    "convert_element_type": lambda a, new_dtype, **_: a.astype(new_dtype),
+    "integer_pow": lambda a, y: a ** a.dtype.type(y),
+    **{
+        name: _ignoring_parameters(function)
+        for name, function in {
+            **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
+            **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater},
+            **{"ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
+            **{"max": np.maximum, "min": np.minimum},
+        }.items()
+    },
+}
+
+
+def _broadcast(
+    table: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any
+) -> np.ndarray:
+    new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(table, new_axes), shape)
+
+
+def _slice(table: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return table[(*map(slice, start_indices, limit_indices, strides or [1] * table.ndim), ...)]
+
+
+# These move entries without computing anything.
+REARRANGING: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *tables, dimension: np.concatenate(tables, dimension),
+    "copy": lambda table: table,
+    "reshape": lambda table, new_sizes, dimensions, **_: (
+        table if dimensions is None else table.transpose(dimensions)
+    ).reshape(new_sizes),
+    "rev": lambda table, dimensions: np.flip(table, dimensions),
+    "slice": _slice,
+    "split": lambda table, sizes, axis: np.split(table, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda table, dimensions: table.squeeze(dimensions),
+    "stack": lambda *tables, axis: np.stack(tables, axis),
+    "stop_gradient": lambda table: table,
+    "tile": lambda table, reps: np.tile(table, reps),
+    "transpose": lambda table, permutation: table.transpose(permutation),
+    "unstack": lambda table, axis: [np.moveaxis(table, axis, 0)[i, ...] for i in range(table.shape[axis])],
+}
+# These do too, once their indices are known. The number counts the operands before the indices.
+INDEXING = {"pad": 2, "gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}

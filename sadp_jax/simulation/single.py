@@ -1,0 +1,90 @@
+"""One closed-loop run with its whole trajectory."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from sadp_jax import checks, limits
+from sadp_jax.control.controller import Controller, ControllerState, StepInfo
+from sadp_jax.plants import Plant
+from sadp_jax.simulation import kernel
+from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch, run_differentiable
+
+
+class Run(NamedTuple):
+    """The result of `simulate`. Time comes first, and after the step at which a run diverged the values are NaN.
+
+    Attributes:
+        x: True states, shape (steps, n).
+        y: Measurements, shape (steps, n).
+        u: Actions, shape (steps, m); `u[k]` takes `x[k]` to `x[k + 1]`.
+        cost: r(x - reference, u) on the true state, shape (steps,).
+        total_cost: The sum of `cost`; infinite if the run diverged.
+        diverged: Whether a state passed the limit, or an action or the cost was not finite.
+        diverged_at: The first step at which that happened, or -1.
+        info: A `StepInfo` of arrays over time.
+        recorded: What `record` returned, over time.
+        state: The controller's last state.
+    """
+
+    x: Array
+    y: Array
+    u: Array
+    cost: Array
+    total_cost: Array
+    diverged: Array
+    diverged_at: Array
+    info: StepInfo
+    recorded: dict[str, Array]
+    state: ControllerState
+
+
+def _simulate(run: Callable[..., Any], loop: Loop, key: Array) -> Run:
+    carry, recorded = run(loop, *jax.vmap(partial(begin, loop))(key[None]))
+    state, (total, step, recorded) = jax.tree.map(lambda batch: batch[0], (carry.state, outcome(loop, carry, recorded)))
+    x, y, u, cost, info = (recorded.pop(name) for name in loop.signals)
+    return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state)
+
+
+_simulate_traced = jax.jit(partial(_simulate, run_differentiable))
+
+
+@cache
+def _compiled(platform: str) -> Callable[[Loop, Array], Run]:
+    program = partial(_simulate, kernel.as_one_kernel(run_batch, platform))
+    return jax.jit(program, compiler_options=kernel.compiler_options(platform))
+
+
+def simulate(
+    plant: Plant,
+    controller: Controller,
+    key: Array | int,
+    steps: int = 3000,
+    *,
+    reference: ArrayLike | None = None,
+    state: ControllerState | None = None,
+    record: Recorder | None = None,
+    limit: ArrayLike = 1e9,
+) -> Run:
+    """Run a controller on a plant. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        plant: From `sadp_jax.plants`.
+        controller: From `controller` or `paper_controller`.
+        key: A JAX key or a seed. The plant's noise depends on it and the step alone, so all controllers see the same.
+        steps: The number of steps.
+        reference: The state to track: shape (n,), or a schedule of shape (steps, n).
+        state: A controller state to start from, such as the result of `controller.learn`.
+        record: A function of the controller's state and `StepInfo` that returns a dict of further arrays to keep.
+        limit: A run has diverged once a state is larger than this.
+    """
+    loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost", "info"))
+    key = checks.random_key("key", key)
+    width = 2 * plant.n_states + plant.n_inputs + 16
+    limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
+    program = _simulate_traced if kernel.inside_transformation() else _compiled(kernel.default_platform())
+    return program(loop, key)
