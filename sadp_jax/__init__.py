@@ -1,25 +1,71 @@
 """Stacked adaptive dynamic programming in JAX: control a plant whose model nobody knows."""
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
-from typing import Any as _Any
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from sadp_jax import plants as plants
+    from sadp_jax.agent.agent import Agent as Agent
+    from sadp_jax.agent.gym import Episode as Episode
+    from sadp_jax.agent.gym import run_gym as run_gym
+    from sadp_jax.agent.model import LinearModel as LinearModel
+    from sadp_jax.control.controller import Controller as Controller
+    from sadp_jax.control.controller import ControllerState as ControllerState
+    from sadp_jax.control.controller import StepInfo as StepInfo
+    from sadp_jax.control.cost import quadratic_cost as quadratic_cost
+    from sadp_jax.control.practical.build import controller as controller
+    from sadp_jax.control.published.build import paper_controller as paper_controller
+    from sadp_jax.files.experiment import load_experiment as load_experiment
+    from sadp_jax.files.logs import read_log as read_log
+    from sadp_jax.files.results import load_results as load_results
+    from sadp_jax.simulation.monte_carlo import MonteCarlo as MonteCarlo
+    from sadp_jax.simulation.monte_carlo import monte_carlo as monte_carlo
+    from sadp_jax.simulation.single import Run as Run
+    from sadp_jax.simulation.single import simulate as simulate
+    from sadp_jax.simulation.tally import Band as Band
+    from sadp_jax.studies.experiment import run_experiment as run_experiment
+    from sadp_jax.studies.identify import identify as identify
+    from sadp_jax.studies.sweep import sweep as sweep
+    from sadp_jax.studies.tune import tune as tune
+
+__version__ = "0.1.0"
 
 # Names load on first use, so that `sadp --help` does not wait for JAX.
 _HOMES = {
     "plants": "plants",
+    "Agent": "agent.agent",
+    "Episode": "agent.gym",
+    "run_gym": "agent.gym",
+    "LinearModel": "agent.model",
+    "Controller": "control.controller",
+    "ControllerState": "control.controller",
+    "StepInfo": "control.controller",
     "quadratic_cost": "control.cost",
-    "paper_controller": "control.published.build",
     "controller": "control.practical.build",
-    "simulate": "simulation.single",
+    "paper_controller": "control.published.build",
+    "MonteCarlo": "simulation.monte_carlo",
     "monte_carlo": "simulation.monte_carlo",
-    "Agent": "agent",
+    "Run": "simulation.single",
+    "simulate": "simulation.single",
+    "Band": "simulation.tally",
+    "load_experiment": "files.experiment",
+    "load_results": "files.results",
+    "read_log": "files.logs",
+    "run_experiment": "studies.experiment",
+    "identify": "studies.identify",
+    "sweep": "studies.sweep",
+    "tune": "studies.tune",
 }
 __all__ = list(_HOMES)
 
 
-def __getattr__(name: str) -> _Any:
+def __getattr__(name: str) -> _typing.Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _import_module(f"{__name__}.{_HOMES[name]}")
+    module = _importlib.import_module(f"{__name__}.{_HOMES[name]}")
     globals()[name] = module if _HOMES[name] == name else getattr(module, name)
     return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

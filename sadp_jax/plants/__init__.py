@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from sadp_jax.plants.benchmarks import boeing747, laplacian, large_transient, uav, uncontrollable
 from sadp_jax.plants.nonlinear import cart_pole, paper, pendulum, two_tank
-from sadp_jax.plants.plant import Plant, from_function, linear, sampled
+from sadp_jax.plants.plant import Plant, from_function, from_statespace, linear, sampled
 
 __all__ = [
     "BUILT_IN",
@@ -12,6 +12,7 @@ __all__ = [
     "boeing747",
     "cart_pole",
     "from_function",
+    "from_statespace",
     "laplacian",
     "large_transient",
     "linear",

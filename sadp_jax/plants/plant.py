@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from sadp_jax import checks, limits, linalg
 from sadp_jax.control.cost import QuadraticCost
+from sadp_jax.control.practical.prior import discrete_matrices
 from sadp_jax.pytree import as_pytree, pytree, static
 
 Dynamics = Callable[[Array, Array], Array]
@@ -140,3 +141,12 @@ def linear(
         A, B = linalg.zero_order_hold(A, B, checks.scalar("dt", dt, positive=True))
     x0 = jnp.zeros(len(A)) if x0 is None else checks.vector("x0", x0, len(A))
     return from_function(LinearDynamics(A, B), x0, B.shape[1], **options)
+
+
+def from_statespace(system: Any, dt: float | None = None, **options: Any) -> Plant:
+    """A plant from a python-control or SciPy `StateSpace`; a continuous one is sampled every `dt`.
+
+    The controller measures the whole state, shape (n,), so C and D are ignored, with a warning unless they are I and
+    0. The other arguments are those of `linear`.
+    """
+    return linear(*discrete_matrices(system, dt), **options)

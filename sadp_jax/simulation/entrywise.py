@@ -115,23 +115,12 @@ class _Interpreter:
         self.emitted: dict[Any, tuple[Any, Any]] = {}
 
     def run(self, program: Any, arguments: Sequence[Table]) -> list[Table]:
-        jaxpr = getattr(program, "jaxpr", program)
-        constants = getattr(program, "consts", ())
-        values = {var: _table(value, var.aval.dtype) for var, value in zip(jaxpr.constvars, constants, strict=True)}
-        values.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(var: Any) -> Table:
-            return _table(var.val, var.aval.dtype) if isinstance(var, core.Literal) else values[var]
-
-        for equation in jaxpr.eqns:
-            results = self.apply(equation, [read(var) for var in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+        return primitives.interpret(program, arguments, self.apply, _table)
 
     def apply(self, equation: Any, operands: list[Table]) -> Sequence[Table]:
         name, params = equation.primitive.name, equation.params
         if name in primitives.CALLS:
-            return self.run(params.get("jaxpr", params.get("call_jaxpr")), operands)
+            return self.run(primitives.callee(equation), operands)
         if name == "scan" and params["length"]:
             return self.unroll(equation, operands)
         if name == "cond":

@@ -48,8 +48,12 @@ def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., 
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for an outermost `jit`. XLA leaves the upper half of AVX-512 registers unused unless it is asked."""
-    return {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
+    """Options for an outermost `jit`.
+
+    XLA leaves the upper half of AVX-512 registers unused unless it is asked, and LLVM's higher optimisation levels
+    lengthen compilation by half without making these programs faster.
+    """
+    return {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1} if platform == "cpu" else {}
 
 
 def default_platform() -> str:

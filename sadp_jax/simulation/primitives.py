@@ -1,10 +1,11 @@
-"""JAX's primitives by kind, as the two fast-path rewrites need to know them. One that is not listed is only slower."""
+"""JAX's primitives by kind, as the fast-path rewrites need to know them. One that is not listed is only slower."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.extend import core
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "ceil", "clamp", "convert_element_type", "div", "eq", "floor", "ge", "gt"),
@@ -44,10 +45,10 @@ FOLDING: dict[str, Callable[..., Any]] = {
     **{
         name: _ignoring_parameters(function)
         for name, function in {
-            **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
-            **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater},
-            **{"ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
-            **{"max": np.maximum, "min": np.minimum},
+            "add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative,
+            "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
+            "ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
+            "max": np.maximum, "min": np.minimum,
         }.items()
     },
 }
@@ -84,3 +85,24 @@ REARRANGING: dict[str, Callable[..., Any]] = {
 }
 # These do too, once their indices are known. The number counts the operands before the indices.
 INDEXING = {"pad": 2, "gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+
+def callee(equation: Any) -> Any:
+    """The program that one of the `CALLS` runs."""
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def interpret(
+    program: Any, arguments: Sequence[Any], apply: Callable[..., Sequence[Any]], constant: Callable[[Any, Any], Any]
+) -> list[Any]:
+    """Run a traced program with `apply(equation, operands)`, on values that `constant(value, dtype)` prepares."""
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    values = {var: constant(value, var.aval.dtype) for var, value in zip(jaxpr.constvars, constants, strict=True)}
+    values.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(var: Any) -> Any:
+        return constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else values[var]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, [read(var) for var in equation.invars]), strict=True))
+    return [read(var) for var in jaxpr.outvars]

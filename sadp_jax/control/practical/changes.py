@@ -10,7 +10,7 @@ from sadp_jax.control.practical.model import AdaptiveModel
 from sadp_jax.linalg import divide, dot
 
 OUTLIER = 25.0  # a squared error of this many variances
-TOLERANCE = 0.15  # a move that is predicted to within this fraction is no surprise, however quiet the plant
+TOLERANCE = 0.2  # a move that is predicted to within this fraction is no surprise, however quiet the plant
 DWARFING = 1e3  # a move of this many times the noise and the input's effect counts as one of that size
 # Each cumulative-sum test forgives its allowance at every step, and raises the alarm at its threshold.
 SIZE_ALLOWANCE = 2.5  # in variances

@@ -7,7 +7,7 @@ from jax import Array
 
 from sadp_jax.linalg import divide
 
-SLOW_GAIN = 0.04
+SLOW_GAIN = 0.06
 FAST_GAIN = 0.7  # added while the errors keep one sign
 SHORT = 0.1  # the weight of the newest sample in short averages
 LONG = 0.01

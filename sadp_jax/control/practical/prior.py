@@ -13,6 +13,8 @@ from sadp_jax.control.practical.model import history_shift
 
 def discrete_matrices(system: Any, dt: float | None) -> tuple[Array, Array]:
     """A and B of a python-control or SciPy `StateSpace`. A continuous one is sampled every `dt`."""
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+        raise ValueError(f"system must be a StateSpace, got {type(system).__name__}; control.ss converts to one")
     A = checks.square("the system's A", system.A)
     B = checks.matrix("the system's B", system.B, rows=len(A))
     if not np.array_equal(system.C, np.eye(len(A))) or np.any(system.D):

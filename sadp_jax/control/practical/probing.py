@@ -7,12 +7,12 @@ from sadp_jax import linalg
 from sadp_jax.control.practical.model import AdaptiveModel
 
 SIGNIFICANCE = 20.0  # an input is known once the square of its effect is this many variances
-PARKED = 5.0  # times as many, if the model says that the input must rest at a bound: it would never learn better there
+PARKED = 3.0  # times as many, if the model says that the input must rest at a bound: it would never learn better there
 PATIENCE = 200.0  # or once this many probes' worth of data has shown no such effect
 FEW = 5.0  # with this many degrees of freedom, evidence counts half
 WHITE_SAMPLES = 8.0  # after these the signal slows down, as an effect that is not seen yet may be a slow one
 SLOWEST = 0.15  # the least chance that the signal flips in a step
-LONGEST = 8.0  # steps without a flip
+LONGEST = 10.0  # steps without a flip
 CAUTION = 0.5
 
 

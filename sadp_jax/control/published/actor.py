@@ -30,13 +30,13 @@ class GradientActor:
     horizon: int = static()
     through_model: bool = static()
 
-    def _transformation(self) -> optax.GradientTransformationExtraArgs:
+    def transformation(self) -> optax.GradientTransformationExtraArgs:
         made = self.optimizer(self.beta) if callable(self.optimizer) else self.optimizer
         return optax.with_extra_args_support(made)
 
     def init(self, key: Array, m: int) -> tuple[Array, Any]:
         stack = jnp.tile(checks.per_channel("initial_stack", self.initial_stack, m), (self.horizon, 1))
-        return stack, self._transformation().init(stack)
+        return stack, self.transformation().init(stack)
 
     def pose(self, cost: Cost, model: Any, reference: Array) -> Problem:
         drift = linalg.dot(model.A, reference) - reference
@@ -45,7 +45,7 @@ class GradientActor:
 
     def update(self, memory: Any, stack: Array, J: Callable[[Array], Array], problem: Problem, model: Any) -> Decision:
         value, gradient = jax.value_and_grad(J)(stack)
-        change, memory = self._transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
+        change, memory = self.transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
         stack = optax.apply_updates(stack, change)
         return Decision(stack, stack[0], memory, {})
 

@@ -1,0 +1,1 @@
+"""A controller for plants outside JAX: NumPy in, NumPy out."""

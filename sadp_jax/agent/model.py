@@ -1,0 +1,54 @@
+"""A learnt model as plain NumPy arrays, to inspect, store or hand to python-control."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sadp_jax import extras, storage
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """x⁺ = Ax + Bu + offset. It can be the `prior` of a controller.
+
+    With lags, x = (yₖ, yₖ₋₁ … yₖ₋ₗ, uₖ₋₁ … uₖ₋ₗ), of size N = n + lags·(n + m).
+
+    Attributes:
+        A: Shape (N, N).
+        B: Shape (N, m).
+        offset: Shape (N,).
+        lags: The number of past outputs and inputs in x.
+        dt: The sample period, if it is known.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    offset: np.ndarray
+    lags: int = 0
+    dt: float | None = None
+
+    @classmethod
+    def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
+        """A copy of a controller's `state.model`."""
+        A, B, offset = (np.array(part, float) for part in (model.A, model.B, model.offset))
+        return cls(A, B, offset, getattr(model, "lags", 0), dt)
+
+    def to_statespace(self, dt: float | None = None) -> Any:
+        """A discrete python-control `StateSpace` whose outputs are the n measured states. It has no offset."""
+        size, m = self.B.shape
+        n = (size - self.lags * m) // (self.lags + 1)
+        return extras.require("control", "control").ss(self.A, self.B, np.eye(n, size), 0, dt or self.dt or True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned NPZ file, atomically."""
+        arrays = {"A": self.A, "B": self.B, "offset": self.offset}
+        storage.write_archive(Path(path), "model", {"lags": self.lags, "dt": self.dt}, arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "LinearModel":
+        """Read a file that `save` or `sadp identify` wrote."""
+        header, arrays = storage.read_archive(Path(path), "model")
+        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"])

@@ -1,0 +1,26 @@
+"""`sadp init`."""
+
+import os
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from sadp_jax.cli import terminal
+
+
+def init(
+    file: Annotated[Path, Argument(help="The file to write.")] = Path("experiment.toml"),
+    force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a commented experiment file that runs as it is."""
+    from sadp_jax import storage
+
+    file = file / "experiment.toml" if file.is_dir() else file
+    if os.path.lexists(file) and not force:
+        raise ValueError(f"{file} exists: add --force to replace it, or give another name")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with storage.atomic(file) as written:
+        written.write(resources.files("sadp_jax.files").joinpath("starter.toml").read_bytes())
+    terminal.say(f"Wrote {file}. Next: sadp run {file}")

@@ -1,0 +1,52 @@
+"""`sadp run`."""
+
+from sadp_jax.cli import options, runtime, study, terminal
+
+
+def run(
+    file: options.ExperimentFile,
+    out: options.Out = None,
+    force: options.Force = False,
+    resume: options.Resume = False,
+    json: options.Json = False,
+    device: options.Device = options.Platform.CPU,
+    precision: options.FilePrecision = None,
+    coordinator: options.Coordinator = None,
+    processes: options.Processes = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Compare the controllers of an experiment file.
+
+    Writes figures, each run's cost as CSV and NPZ, and an experiment.toml that repeats the study exactly.
+    """
+    runtime.start(device, options.Bits.DOUBLE, coordinator, processes, process_id)
+    from sadp_jax.files import output, results
+    from sadp_jax.plots import experiment as figures
+    from sadp_jax.studies.experiment import compare, run_experiment
+
+    experiment, folder = study.load(file, precision), out or output.default_folder(file.stem, resume)
+    settings = experiment.settings
+    names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES, results.INPUTS)
+    with study.resumable(folder, names, settings, force, resume) as (staging, checkpoints):
+        with terminal.progress("Running", settings["runs"] * len(experiment.controllers)) as advance:
+            found = run_experiment(experiment, checkpoints=checkpoints, progress=advance)
+        if staging is None:
+            return
+        rows = ((name, *row) for name, result in found.items() for row in results.run_rows(result))
+        output.write_csv(staging / "runs.csv", ("controller", *results.RUN_COLUMNS), rows)
+        results.save_results(staging / "results.npz", found)
+        results.write_experiment(
+            staging / "experiment.toml", experiment, "Every setting of this study: `sadp run` repeats it."
+        )
+        figures.draw_run(staging, found, experiment.reference)
+        summary = study.record(staging, {"settings": settings, "controllers": compare(found)}, device)
+
+    if not json:
+        first = next(iter(found))
+        table = [
+            [name, *study.cost_cells(row), "" if name == first else row["difference"]]
+            for name, row in summary["controllers"].items()
+        ]
+        header = ("controller", *study.COST_COLUMNS, f"paired difference from {first}" if len(found) > 1 else "")
+        terminal.table(f"Total cost of {settings['steps']} steps", header, table)
+    study.finish(summary, folder, json)

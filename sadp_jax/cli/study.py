@@ -1,0 +1,71 @@
+"""What the commands that read an experiment and write a folder have in common."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sadp_jax.cli import runtime, terminal
+from sadp_jax.cli.options import Bits
+
+if TYPE_CHECKING:
+    from sadp_jax.files.experiment import Experiment
+
+
+def load(file: Path, precision: Bits | None) -> "Experiment":
+    """The experiment, in the precision that the command line asks for, if it does."""
+    from sadp_jax.files.experiment import load_experiment
+
+    experiment = load_experiment(file)
+    return experiment if precision is None else experiment.with_settings({"precision": int(precision)})
+
+
+@contextmanager
+def resumable(
+    folder: Path, names: Sequence[str], settings: Any, force: bool, resume: bool
+) -> Iterator[tuple[Path | None, Path | None]]:
+    """Yield where to write results (None on all but the main process) and the prefix for checkpoints."""
+    from sadp_jax import storage
+    from sadp_jax.files import output
+
+    prefix, record = folder / output.PROGRESS / "runs-", folder / output.PROGRESS / "settings.json"
+    if not runtime.is_main():
+        yield None, prefix if resume else None
+        return
+    with output.results_folder(folder, names, force=force, resume=resume) as staging:
+        now = json.loads(output.to_json(settings))
+        before = json.loads(record.read_bytes()) if record.exists() else now
+        if changed := [key for key in before | now if before.get(key) != now.get(key)]:
+            raise ValueError(f"cannot resume the study in {folder}: its settings differ in {', '.join(changed)}")
+        record.parent.mkdir(exist_ok=True)
+        with storage.atomic(record) as file:
+            file.write(json.dumps(now).encode())
+        yield staging, prefix
+
+
+def record(staging: Path, summary: dict[str, Any], device: str) -> dict[str, Any]:
+    """Write summary.json, with the versions, and return what it holds."""
+    from sadp_jax.files import output
+
+    summary = {"version": 1, **summary, "device": device, "versions": output.versions()}
+    output.write_json(staging / "summary.json", summary)
+    return summary
+
+
+def finish(summary: dict[str, Any], folder: Path, as_json: bool) -> None:
+    """Print the summary as JSON, or say where the files are."""
+    from sadp_jax.files import output
+
+    if as_json:
+        print(output.to_json(summary | {"out": folder}))
+    else:
+        terminal.say(f"Results and figures are in {folder}")
+
+
+COST_COLUMNS = ("median cost [95% CI]", "mean cost [95% CI]", "diverged")
+
+
+def cost_cells(summary: dict[str, Any]) -> list[Any]:
+    """A set of runs under `COST_COLUMNS`."""
+    return [summary["median"], summary["mean"], f"{summary['diverged']} of {summary['runs']}"]

@@ -1,0 +1,71 @@
+"""Tables, notes and progress bars. Whatever a user named stays plain text."""
+
+import io
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+
+def tolerate_any_encoding() -> None:
+    """Print a replacement where the terminal has no σ."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+
+
+def _printable(text: str) -> str:
+    return "".join(
+        c if c.isprintable() or (c.isspace() and c not in "\r\n\x0b\x0c\x1c\x1d\x1e\x1f\x85") else repr(c)[1:-1]
+        for c in text
+    )
+
+
+def note(text: str) -> None:
+    """One line on standard error, so that it stays out of a script's data."""
+    print(_printable(text), file=sys.stderr)
+
+
+def say(text: str = "") -> None:
+    """One line on standard output."""
+    print(_printable(text))
+
+
+def number(value: Any) -> str:
+    """A value as a table shows it: four digits for a float, and brackets for an interval."""
+    if hasattr(value, "low"):
+        known = math.isfinite(value.low) or math.isfinite(value.high)
+        return number(value.value) + (f" [{number(value.low)}, {number(value.high)}]" if known else "")
+    if isinstance(value, list):
+        return f"[{', '.join(map(number, value))}]"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
+    return str(value)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table."""
+    drawn = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in header:
+        drawn.add_column(Text(_printable(name)), overflow="fold")
+    for row in rows:
+        drawn.add_row(*(Text(_printable(number(cell))) for cell in row))
+    say(title)
+    Console(width=None if sys.stdout.isatty() else 200).print(drawn)
+    say()
+
+
+@contextmanager
+def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances a bar, which shows only on a terminal."""
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda done: bar.advance(task, done)

@@ -1,0 +1,72 @@
+"""`sadp tune`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from sadp_jax.cli import options, runtime, study, terminal
+
+
+def tune(
+    file: options.ExperimentFile,
+    setting: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="A setting to tune; repeat it for more. By default the gains and covariances, or the probe.",
+        ),
+    ] = None,
+    controller: Annotated[
+        str | None, Option(metavar="NAME", help="The controller to tune; by default the first.")
+    ] = None,
+    iterations: Annotated[int, Option(min=1, metavar="N", help="Gradient steps.")] = 40,
+    runs: Annotated[int, Option(min=1, metavar="N", help="Noise seeds to tune on.")] = 64,
+    out: options.Out = None,
+    force: options.Force = False,
+    json: options.Json = False,
+    device: options.Device = options.Platform.CPU,
+    precision: options.FilePrecision = None,
+) -> None:
+    """Tune a controller's settings by gradient descent.
+
+    Reports the cost before and after on seeds that tuning did not use, and writes tuned.toml.
+    """
+    runtime.start(device)
+    from sadp_jax.files import output, results
+    from sadp_jax.plots.experiment import draw_tuning
+    from sadp_jax.studies import statistics
+    from sadp_jax.studies import tune as tuner
+
+    experiment, folder = study.load(file, precision), out or output.default_folder(f"{file.stem}-tune")
+    with output.results_folder(
+        folder, ("summary.json", "tuned.toml", "tuning.png", results.INPUTS), force=force
+    ) as staging:
+        with terminal.progress("Tuning", iterations) as advance:
+            tuning = tuner.tune(
+                experiment, setting, controller=controller, iterations=iterations, runs=runs, progress=advance
+            )
+        results.write_experiment(staging / "tuned.toml", tuning.experiment, "The experiment with its tuned settings.")
+        draw_tuning(staging / "tuning.png", tuning)
+        costs = {"before": statistics.summary(tuning.before), "after": statistics.summary(tuning.after)}
+        gain = statistics.difference(tuning.after, tuning.before)
+        summary = {
+            "settings": experiment.settings,
+            "controller": tuning.controller,
+            "start": tuning.start,
+            "tuned": tuning.settings,
+        }
+        search = {
+            "iterations": iterations,
+            "runs": runs,
+            "history": tuning.history,
+            "diverged": tuning.diverged,
+            "seconds": tuning.seconds,
+        }
+        summary = study.record(staging, summary | costs | {"difference": gain, "search": search}, device)
+
+    if not json:
+        rows = [[name, value, tuning.settings[name]] for name, value in tuning.start.items()]
+        terminal.table(f"Settings of {tuning.controller}", ("setting", "before", "after"), rows)
+        rows = [[name, *study.cost_cells(cost), gain if name == "after" else ""] for name, cost in costs.items()]
+        terminal.table("Total cost on unseen seeds", ("", *study.COST_COLUMNS, "paired difference"), rows)
+    study.finish(summary, folder, json)

@@ -1,0 +1,224 @@
+"""Turn an experiment file into a plant, controllers and a reference schedule."""
+
+import copy
+import inspect
+import os
+import tomllib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from sadp_jax import checks, limits, plants
+from sadp_jax.agent.model import LinearModel
+from sadp_jax.control.controller import Controller
+from sadp_jax.control.cost import Cost, quadratic_cost
+from sadp_jax.control.practical.build import controller
+from sadp_jax.control.published.build import SCHEMES, paper_controller
+from sadp_jax.files import functions, schema
+from sadp_jax.files.text import read_text
+
+OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A checked experiment, made by `load_experiment`.
+
+    Attributes:
+        settings: The file's contents with the defaults filled in.
+        plant: The plant, with its noise.
+        controllers: The controllers by name.
+        reference: The schedule, shape (steps, n), or None.
+    """
+
+    settings: dict[str, Any]
+    plant: plants.Plant
+    controllers: dict[str, Controller]
+    reference: np.ndarray | None
+    _given: dict[str, Any]
+    _folder: Path
+    _builders: dict[str, Callable[..., Controller]]
+
+    def with_settings(self, changes: Mapping[str, Any]) -> "Experiment":
+        """A copy with other settings.
+
+        A key is a path such as "steps", "noise.measurement" or "controllers.NAME.beta". A controller's setting
+        alone, such as "beta", changes every controller that has it.
+        """
+        given = copy.deepcopy(self._given)
+        for key, value in changes.items():
+            for table, name in _places(given, key):
+                table[name] = value.tolist() if hasattr(value, "tolist") else value
+        return _build(given, self._folder)
+
+
+def _places(given: dict[str, Any], key: str) -> list[tuple[dict[str, Any], str]]:
+    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit")}
+    for title in ("plant", "noise", "cost"):
+        places |= {f"{title}.{name}": [(given[title], name)] for name in schema.TABLES[title].model_fields}
+    for table in given["controllers"]:
+        for name in schema.table_for(table).model_fields.keys() - {"name"}:
+            places[f"controllers.{table['name']}.{name}"] = [(table, name)]
+            places.setdefault(name, []).append((table, name))
+    if key not in places:
+        raise ValueError(f"the experiment has no setting {key!r}; did you mean {checks.nearest(key, places)!r}?")
+    return places[key]
+
+
+def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experiment) -> Experiment:
+    """Read and check an experiment: a TOML file, or a dict with the same keys, in which functions may be given as such.
+
+    A file that names Python files runs them, so read only experiments that you trust.
+    """
+    if isinstance(source, Experiment):
+        return source
+    if isinstance(source, Mapping):
+        return _build(source, Path.cwd())
+    path = Path(source)
+    text = read_text(path, max_bytes=limits.EXPERIMENT_BYTES)
+    with _place(str(path)):
+        try:
+            contents = tomllib.loads(text)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise ValueError(f"not valid TOML: {error}") from None
+        return _build(contents, path.resolve().parent)
+
+
+@contextmanager
+def _place(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{name}: {error}") from error
+
+
+def _build(contents: Mapping[str, Any], folder: Path) -> Experiment:
+    file = schema.validate(contents)
+    names = [table.name or table.scheme for table in file.controllers]
+    for number, (name, table) in enumerate(zip(names, file.controllers, strict=True), 1):
+        if names.count(name) > 1 and table.name:
+            raise ValueError(f"controllers[{number}].name {name!r} is used twice")
+        table.name = f"{name} {number}" if names.count(name) > 1 else name
+    given, settings = (_plain(file) for _ in range(2))
+
+    with jax.enable_x64(file.precision == 64):
+        with _place("plant"):
+            plant = _plant(file.plant, folder)
+        with _place("noise"):
+            plant = _with_noise(plant, file.noise)
+        with _place("cost"):
+            cost, settings["cost"] = _cost(file.cost, plant, folder)
+        builders, controllers = {}, {}
+        for number, table in enumerate(settings["controllers"], 1):
+            with _place(f"controllers[{number}]"):
+                builders[table["name"]] = _builder(table, cost, plant, folder)
+                controllers[table["name"]] = builders[table["name"]]()
+                _fill_defaults(table, controllers[table["name"]])
+    settings["plant"].setdefault("x0", plant.x0.tolist())
+    levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
+    settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
+    return Experiment(settings, plant, controllers, _schedule(file, plant.n_states), given, folder, builders)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, schema.Table):
+        return {key: _plain(entry) for key, entry in value.given().items()}
+    return [_plain(entry) for entry in value] if isinstance(value, list) else value
+
+
+def _only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tuple[str, ...] = ()) -> None:
+    if missing := [key for key in needed if key not in table]:
+        raise ValueError(f"{what} needs {' and '.join(missing)}")
+    if extra := [key for key in table if key not in (*needed, *allowed)]:
+        raise ValueError(f"{what} takes no {extra[0]}")
+
+
+def _plant(table: schema.PlantTable, folder: Path) -> plants.Plant:
+    if table.name is not None:
+        make = plants.BUILT_IN[checks.choice("name", table.name, plants.BUILT_IN)]
+        sampling = ("dt", "substeps") if "dt" in inspect.signature(make).parameters else ()
+        _only(table.given(), f"the built-in plant {table.name}", ("name",), ("x0", *sampling))
+        return make(**table.given("name"))
+    if table.function is not None:
+        _only(
+            table.given(), "a function", ("function", "x0", "n_inputs"), () if table.dt is None else ("dt", "substeps")
+        )
+        make = plants.from_function if table.dt is None else plants.sampled
+        return make(functions.load(table.function, folder), **table.given("function"))
+    _only(table.given(), "a plant without a name or a function", ("A", "B"), ("x0", "dt"))
+    return plants.linear(**table.given())
+
+
+def _with_noise(plant: plants.Plant, table: schema.NoiseTable) -> plants.Plant:
+    levels = {f"{k}_noise": checks.per_channel(k, level, plant.n_states, least=0) for k, level in table.given().items()}
+    return replace(plant, **levels)  # type: ignore[arg-type]
+
+
+def _cost(table: schema.CostTable, plant: plants.Plant, folder: Path) -> tuple[Cost, dict[str, Any]]:
+    if table.function is not None:
+        _only(table.given(), "a function", ("function",))
+        return functions.load(table.function, folder), table.given()
+    weights = {}
+    for name, size in (("Q", plant.n_states), ("R", plant.n_inputs)):
+        value = np.asarray(table.given().get(name, getattr(plant.cost, name, 1.0)), float)
+        if value.shape not in ((), (size,), (size, size)):
+            raise ValueError(
+                f"{name} must be a number, {size} diagonal entries or {size}×{size}, got shape {value.shape}"
+            )
+        weights[name] = (value if value.ndim == 2 else np.diag(np.broadcast_to(value, size))).tolist()
+    return quadratic_cost(**weights), weights
+
+
+def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, folder: Path) -> Callable[..., Controller]:
+    """A function that makes the table's controller, with any of its arguments replaced."""
+    options = {key: value for key, value in table.items() if key != "name"}
+    options |= {"n_states": plant.n_states, "n_inputs": plant.n_inputs}
+    make: Callable[..., Controller] = paper_controller
+    if checks.choice("scheme", table["scheme"], ["practical", *SCHEMES]) == "practical":
+        make = controller
+        del options["scheme"]
+    if "optimizer" in table:
+        options["optimizer"] = OPTIMIZERS[checks.choice("optimizer", table["optimizer"], OPTIMIZERS)]
+    if "regressor" in table:
+        options["regressor"] = functions.load(table["regressor"], folder)
+    if (prior := table.get("prior")) is not None and "file" in prior:
+        _only(prior, "a prior from a file", ("file",))
+        options["prior"] = LinearModel.load(folder / prior["file"])
+    elif prior is not None:
+        _only(prior, "a prior without a file", ("A", "B"), ("offset",))
+        options["prior"] = (prior["A"], prior["B"], prior.get("offset"))
+    return lambda **changes: make(cost, **options | changes)
+
+
+def _fill_defaults(table: dict[str, Any], made: Any) -> None:
+    """Write down what was left out, so that a later release with other defaults still repeats the experiment."""
+    defaults: dict[str, Any]
+    if table["scheme"] == "practical":
+        arguments = inspect.signature(controller).parameters
+        defaults = {name: getattr(made.actor, name).tolist() for name in ("u_min", "u_max", "probe")}
+        defaults["lags"] = made.estimator.lags
+    else:
+        arguments = inspect.signature(paper_controller).parameters
+        defaults = {"horizon": made.actor.horizon, "through_model": made.actor.through_model, "optimizer": "sgd"}
+    for name in schema.table_for(table).model_fields:
+        if name not in table and (default := defaults.get(name, arguments[name].default)) is not None:
+            table[name] = default
+
+
+def _schedule(file: schema.ExperimentFile, n: int) -> np.ndarray | None:
+    if not file.reference:
+        return None
+    limits.require_memory(24 * n * file.steps, f"a reference schedule of {file.steps:,} steps", "ask for fewer steps")
+    schedule, last = np.zeros((file.steps, n)), -1
+    for number, entry in enumerate(file.reference, 1):
+        with _place(f"reference[{number}]"), jax.enable_x64(True):
+            if entry.step <= last:
+                raise ValueError(f"step must be later than the {last} before it, got {entry.step}")
+            schedule[entry.step :], last = np.asarray(checks.vector("value", entry.value, n)), entry.step
+    return schedule

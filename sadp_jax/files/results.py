@@ -1,0 +1,75 @@
+"""Write the results of an experiment, and read them back."""
+
+import copy
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import tomli_w
+
+from sadp_jax import storage
+from sadp_jax.files import functions
+from sadp_jax.files.experiment import Experiment
+from sadp_jax.simulation.monte_carlo import MonteCarlo
+from sadp_jax.simulation.tally import Band
+
+RUN_COLUMNS = ("run", "total_cost", "diverged", "diverged_at")
+INPUTS = "inputs"
+
+
+def run_rows(result: MonteCarlo) -> Iterator[tuple[int, float, int, int]]:
+    """A row of `RUN_COLUMNS` for each run."""
+    for run, (cost, step) in enumerate(zip(result.total_cost, result.diverged_at, strict=True)):
+        yield run, float(cost), int(step >= 0), int(step)
+
+
+def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
+    """Write an experiment with every default filled in, and beside it copies of the files that it names."""
+    settings, homes = copy.deepcopy(experiment.settings), {}  # type: ignore[var-annotated]
+
+    def bring(*files: Path) -> str:
+        # Files from one folder stay together, so that they can import each other.
+        home = Path(INPUTS, str(homes.setdefault(files[0].parent, len(homes) or "")))
+        (path.parent / home).mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, path.parent / home / file.name)
+        return (home / files[0].name).as_posix()
+
+    for table in (settings["plant"], settings["cost"], *settings["controllers"]):
+        for key in table.keys() & {"function", "regressor"}:
+            if callable(table[key]):
+                raise ValueError('an experiment can only be written if its functions are given as "file.py:function"')
+            file, name = functions.locate(table[key], experiment._folder)
+            table[key] = f"{bring(*functions.sources(file))}:{name}"
+        if "file" in table.get("prior", ()):
+            table["prior"] = bring((experiment._folder / table["prior"]["file"]).resolve())
+    with storage.atomic(path) as written:
+        written.write(
+            f"# {comment}\n{tomli_w.dumps({k: v for k, v in settings.items() if v not in ([], {})})}".encode()
+        )
+
+
+def save_results(path: Path, results: Mapping[str, MonteCarlo]) -> None:
+    """Write every controller's per-run results and bands to one NPZ file."""
+    arrays = {name: [getattr(result, name) for result in results.values()] for name in RUN_COLUMNS[1:]}
+    arrays["controllers"] = list(results)
+    for signal in next(iter(results.values())).bands:
+        for field in Band._fields:
+            arrays[f"{signal}_{field}"] = [getattr(result.bands[signal], field) for result in results.values()]
+    storage.write_archive(path, "results", {}, arrays)
+
+
+def load_results(path: str | os.PathLike[str]) -> dict[str, MonteCarlo]:
+    """Each controller's `MonteCarlo`, by name, from the results.npz of `sadp run` or from its folder."""
+    path = Path(path)
+    _, arrays = storage.read_archive(path / "results.npz" if path.is_dir() else path, "results")
+    signals = [name.removesuffix("_step") for name in arrays if name.endswith("_step")]
+    return {
+        str(name): MonteCarlo(
+            *(arrays[column][i] for column in RUN_COLUMNS[1:]),
+            bands={signal: Band(*(arrays[f"{signal}_{field}"][i] for field in Band._fields)) for signal in signals},
+            trajectories={},
+        )
+        for i, name in enumerate(arrays["controllers"])
+    }

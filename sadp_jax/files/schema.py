@@ -1,0 +1,205 @@
+"""What an experiment file may hold, and error messages that say where it does not."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
+
+from sadp_jax import checks, limits
+
+VERSION = 1
+
+
+def _numbers(value: Any) -> Any:
+    """Shapes are checked where the sizes are known; here only that it is numbers, nested evenly."""
+    if _holds_truth_value(value):
+        raise ValueError("must hold numbers, not true or false")
+    try:
+        return checks.real("", value).tolist()
+    except ValueError as error:
+        raise ValueError(str(error).strip()) from None
+
+
+def _holds_truth_value(value: Any) -> bool:
+    return isinstance(value, bool) or (isinstance(value, list) and any(map(_holds_truth_value, value)))
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value  # so that 1e6 runs can be written
+
+
+def _function(value: Any) -> Any:
+    if not (callable(value) or (isinstance(value, str) and value.rpartition(":")[2].isidentifier() and ":" in value)):
+        raise ValueError(f'must look like "file.py:function", got {value!r}')
+    return value
+
+
+Numbers = Annotated[Any, BeforeValidator(_numbers)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Function = Annotated[Any, BeforeValidator(_function)]
+
+
+class Table(BaseModel):
+    """A table of the file. A key that is left out is None."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    def given(self, *leave_out: str) -> dict[str, Any]:
+        """The keys that have a value."""
+        return {key: value for key, value in self if value is not None and key not in leave_out}
+
+
+class PlantTable(Table):
+    name: str | None = None
+    A: Numbers = None
+    B: Numbers = None
+    function: Function = None
+    n_inputs: Whole | None = None
+    x0: Numbers = None
+    dt: float | None = None
+    substeps: Whole | None = None
+
+
+class NoiseTable(Table):
+    process: Numbers = None
+    measurement: Numbers = None
+
+
+class CostTable(Table):
+    Q: Numbers = None
+    R: Numbers = None
+    function: Function = None
+
+
+class PriorTable(Table):
+    file: str | None = None
+    A: Numbers = None
+    B: Numbers = None
+    offset: Numbers = None
+
+
+class PracticalTable(Table):
+    name: str | None = None
+    scheme: Literal["practical"] = "practical"
+    u_min: Numbers = None
+    u_max: Numbers = None
+    probe: Numbers = None
+    offset: bool | None = None
+    lags: Whole | None = None
+    horizon: Whole | None = None
+    objective: str | None = None
+    discount: float | None = None
+    prior: Annotated[PriorTable | None, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)] = None
+    prior_weight: float | None = None
+    memory: float | None = None
+
+
+class PublishedTable(Table):
+    name: str | None = None
+    scheme: str
+    horizon: Whole | None = None
+    window: Whole | None = None
+    alpha: float | None = None
+    beta: float | None = None
+    critic_steps: Whole | None = None
+    cap_critic: bool | None = None
+    through_model: bool | None = None
+    optimizer: str | None = None
+    regressor: Function = None
+    filter_drift: float | None = None
+    filter_noise: float | None = None
+    initial_covariance: float | None = None
+    initial_weights: Numbers = None
+    initial_stack: Numbers = None
+
+
+def table_for(controller: Any) -> type[Table]:
+    """The kind of table that a controller's scheme asks for."""
+    scheme = controller.get("scheme", "practical") if isinstance(controller, Mapping) else "practical"
+    return PracticalTable if scheme == "practical" else PublishedTable
+
+
+ControllerTable = Annotated[
+    Annotated[PracticalTable, Tag("PracticalTable")] | Annotated[PublishedTable, Tag("PublishedTable")],
+    Discriminator(lambda value: table_for(value).__name__),
+]
+
+
+class ReferenceTable(Table):
+    step: Annotated[Whole, Field(ge=0)] = 0
+    value: Numbers
+
+
+class ExperimentFile(Table):
+    version: Whole = VERSION
+    runs: Annotated[Whole, Field(ge=1, le=limits.RUNS)] = 256
+    steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)] = 500
+    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
+    precision: Literal[32, 64] = 64
+    limit: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1e9
+    plant: PlantTable
+    noise: NoiseTable = NoiseTable()
+    cost: CostTable = CostTable()
+    controllers: Annotated[list[ControllerTable], Field(min_length=1)]
+    reference: list[ReferenceTable] = []
+
+
+TABLES: dict[str, type[Table]] = {
+    "": ExperimentFile,
+    "plant": PlantTable,
+    "noise": NoiseTable,
+    "cost": CostTable,
+    "prior": PriorTable,
+    "reference": ReferenceTable,
+    "PracticalTable": PracticalTable,
+    "PublishedTable": PublishedTable,
+}
+_WANTED = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "model_type": "a table",
+    "list_type": "a list of tables, each headed by its name in [[double brackets]]",
+}
+
+
+def _unknown(key: str, table: str) -> str:
+    homes = [name for name, other in TABLES.items() if key in other.model_fields]
+    if table.endswith("Table") and any(home.endswith("Table") for home in homes):
+        return f"is a setting of the {'published schemes' if table == 'PracticalTable' else 'practical scheme'} only"
+    hint = f"is not a known key; did you mean {checks.nearest(key, TABLES[table].model_fields)!r}?"
+    return hint + (f" ({key} itself belongs above the first table)" if "" in homes else "")
+
+
+def _explain(error: Any) -> str:
+    path, kind = error["loc"], error["type"]
+    place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in path if not str(p).endswith("Table"))
+    if kind == "extra_forbidden":
+        problem = _unknown(str(path[-1]), next((p for p in reversed(path[:-1]) if p in TABLES), ""))
+    elif kind == "missing":
+        problem = "is missing"
+    elif kind == "value_error":
+        problem = str(error["ctx"]["error"])
+    elif kind in _WANTED:
+        problem = f"must be {_WANTED[kind]}, got {error['input']!r:.40}"
+    else:
+        problem = (
+            f"{error['msg'].replace('Input should', 'must').replace('List should', 'must')}, got {error['input']!r:.40}"
+        )
+    return f"{place.lstrip('.')} {problem}"
+
+
+def validate(contents: Mapping[str, Any]) -> ExperimentFile:
+    """The file's tables, or a ValueError that lists what is wrong and where. Entries of a list count from 1."""
+    version = contents.get("version", VERSION)
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"version {version} is newer than the version {VERSION} that this release reads: upgrade sadp_jax"
+        )
+    try:
+        return ExperimentFile.model_validate(dict(contents))
+    except ValidationError as error:
+        # A mistyped key also leaves the right one missing, so it comes first.
+        errors = sorted(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+        raise ValueError("; ".join(map(_explain, errors[:5]))) from None

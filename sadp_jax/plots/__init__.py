@@ -1,0 +1,1 @@
+"""Figures, written as PNG without pyplot and without changing any global setting of matplotlib."""
