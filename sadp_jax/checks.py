@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sadp_jax.pytree import is_key
+
 
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is being traced."""
@@ -168,7 +170,7 @@ def output_shape(name: str, function: Callable[..., Any], n_states: int, n_input
 def random_key(name: str, value: Any) -> Array:
     """A JAX key, from a key of either style or a whole-number seed."""
     dtype = getattr(value, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and value.shape == ():
+    if dtype is not None and is_key(dtype) and value.shape == ():
         return value
     if dtype == np.uint32 and np.shape(value) == (2,):
         return jax.random.wrap_key_data(jnp.asarray(value), impl="threefry2x32")

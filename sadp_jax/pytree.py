@@ -1,4 +1,4 @@
-"""Frozen dataclasses that JAX treats as pytrees."""
+"""Frozen dataclasses that JAX treats as pytrees, and helpers for pytrees."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,6 +26,28 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
+def is_key(dtype: Any) -> bool:
+    """Whether this is the type of JAX's random keys."""
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and types of a pytree. Equal layouts share their compiled programs."""
+
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves))
+
+    def abstract(self) -> Any:
+        """The pytree with shapes for leaves."""
+        return self.structure.unflatten(self.leaves)

@@ -1,8 +1,7 @@
 """The stateful wrapper around `Controller.step`."""
 
 import os
-from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,9 @@ from numpy.typing import ArrayLike
 from sadp_jax import checks
 from sadp_jax.agent import checkpoint
 from sadp_jax.agent.model import LinearModel
-from sadp_jax.agent.packing import Layout, Packed
+from sadp_jax.agent.packing import pack, unpack
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, known_sizes
+from sadp_jax.pytree import Layout
 from sadp_jax.simulation import dispatch, kernel
 
 
@@ -24,35 +24,30 @@ class _Programs:
     """The compiled functions for one layout of (controller, state)."""
 
     def __init__(self, layout: Layout, platform: str) -> None:
-        options = kernel.compiler_options(platform)
+        controller, state = layout.abstract()
+        (n, m), self.horizon = known_sizes(controller), len(state.stack)
+        # `act` maps (y, reference, applied, whether that is given | packed) to (refused, u, info | packed).
+        self.head = head = max(2 * n, len(StepInfo._fields) + self.horizon) + m + 1
 
-        def act(floats: Array, words: Array, signals: Array) -> tuple[Array, Array, Array]:
-            controller, state = layout.unpack((floats, words))
-            n, _ = known_sizes(controller)
-            y, reference, applied = signals[:n], signals[n : 2 * n], signals[2 * n : -1]
-            state, u, info = controller.step(state, y, reference, jnp.where(signals[-1] > 0, applied, state.action))
-            refused = jnp.isinf(signals).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
-            result = jnp.concatenate([jnp.asarray(part, float).ravel() for part in (u, *info, refused)])
-            return *layout.pack((controller, state)), result
+        def act(buffer: Array) -> Array:
+            controller, state = unpack(layout, buffer[head:])
+            y, reference, applied = buffer[:n], buffer[n : 2 * n], buffer[2 * n : 2 * n + m]
+            applied = jnp.where(buffer[head - 1] > 0, applied, state.action)
+            state, u, info = controller.step(state, y, reference, applied)
+            refused = jnp.isinf(buffer[: 2 * n + m]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
+            result = pack((refused, u, info))
+            return jnp.concatenate([result, jnp.zeros(head - len(result)), pack((controller, state))])
 
-        def on_state(method: Callable[..., ControllerState]) -> Callable[..., Packed]:
-            def apply(packed: Packed, *arguments: Any) -> Packed:
-                controller, state = layout.unpack(packed)
-                return layout.pack((controller, method(controller, state, *arguments)))
+        def act_on_cpu(buffer: Array) -> Array:
+            result = kernel.as_one_kernel(dispatch.without_reductions(act), platform)(buffer)
+            return dispatch.on_calling_thread(result, never=buffer[head - 1] < 0)
 
-            return jax.jit(kernel.as_one_kernel(apply, platform), compiler_options=options)
-
-        def act_at_once(floats: Array, words: Array, signals: Array) -> tuple[Array, Array, Array]:
-            *packed, result = kernel.as_one_kernel(dispatch.without_reductions(act), platform)(floats, words, signals)
-            return *packed, dispatch.on_calling_thread(result, never=signals[-1] < 0)
-
-        self.act = jax.jit(act_at_once if platform == "cpu" else act, compiler_options=options)
-        self.learn, self.reset = on_state(Controller.learn), on_state(Controller.reset)
-        self.pack, self.unpack = jax.jit(layout.pack), jax.jit(layout.unpack)
+        self.act = jax.jit(act_on_cpu if platform == "cpu" else act, compiler_options=kernel.compiler_options(platform))
+        self.unpack = jax.jit(partial(unpack, layout))
 
 
 _programs = lru_cache(maxsize=64)(_Programs)
-_init = jax.jit(Controller.init)
+_init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
 
 
 class Agent:
@@ -69,9 +64,12 @@ class Agent:
         self._n, self._m = known_sizes(controller)
         state = _init(controller, checks.random_key("seed", seed))
         self._programs = _programs(Layout.of((controller, state)), kernel.default_platform())
-        self._blank = np.zeros(2 * self._n + self._m + 1, state.action.dtype)
-        self._result: np.ndarray | None = None
-        self._controller, self._packed = controller, self._programs.pack((controller, state))
+        self._store(controller, state)
+
+    def _store(self, controller: Controller, state: ControllerState) -> None:
+        packed = np.asarray(_pack((controller, state)))
+        self._controller, self._acted = controller, False
+        self._buffer = np.concatenate([np.zeros(self._programs.head, packed.dtype), packed])
 
     def act(self, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None) -> np.ndarray:
         """Learn from a measurement and return the action, shape (m,). The first call compiles.
@@ -81,35 +79,39 @@ class Agent:
             reference: The state to reach, shape (n,). None means the origin, so give it at every step.
             applied: What the actuator really did last step, shape (m,), if that was not the returned action.
         """
-        n, signals = self._n, self._blank.copy()
-        signals[:n] = _signal("y", y, n)
+        n, m, head, buffer = self._n, self._m, self._programs.head, self._buffer.copy()
+        buffer[:n], buffer[n:head] = _signal("y", y, n), 0
         if reference is not None:
-            signals[n : 2 * n] = _signal("reference", reference, n)
+            buffer[n : 2 * n] = _signal("reference", reference, n)
         if applied is not None:
-            signals[2 * n : -1], signals[-1] = _signal("applied", applied, self._m), 1
-        floats, words, result = self._programs.act(*self._packed, signals)
-        result = np.asarray(result)
-        if result[-1]:
-            raise ValueError(_refusal(signals, n))
-        self._packed, self._result = (floats, words), result
-        return result[: self._m].copy()
+            buffer[2 * n : 2 * n + m], buffer[head - 1] = _signal("applied", applied, m), 1
+        result = np.asarray(self._programs.act(buffer))
+        if result[0]:
+            raise ValueError(_refusal(*np.split(buffer[: 2 * n + m], [n, 2 * n])))
+        self._buffer, self._acted = result, True
+        return result[1 : m + 1].copy()
 
     def learn(self, xs: ArrayLike, us: ArrayLike) -> None:
-        """Learn from a record and start a new episode: `us[k]`, of (T, m), takes `xs[k]`, of (T + 1, n), to the next."""
+        """Learn from a record, and start a new episode.
+
+        Args:
+            xs: Measured states, shape (T + 1, n). NaN marks an entry as missing.
+            us: Actions, shape (T, m); `us[k]` takes `xs[k]` to `xs[k + 1]`.
+        """
         xs, us = checks.real("xs", xs), checks.real("us", us)
         for name, rows in (("xs", xs), ("us", us)):
             if np.isinf(rows).any():
                 raise ValueError(
                     f"{name} must not hold infinity (row {np.argwhere(np.isinf(rows))[0, 0]}); NaN marks a missing value"
                 )
-        packed = self._programs.learn(self._packed, xs, us)
-        if not np.isfinite(self._programs.unpack(packed)[1].model.A).all():
+        state = kernel.compiled(Controller.learn, kernel.default_platform())(self._controller, self.state, xs, us)
+        if not np.isfinite(state.model.A).all():
             raise ValueError("the published filter cannot learn from missing values: use controller()")
-        self._packed, self._result = packed, None
+        self._store(self._controller, state)
 
     def reset(self) -> None:
         """Start a new episode. What was learnt is kept."""
-        self._packed, self._result = self._programs.reset(self._packed), None
+        self._store(self._controller, _reset(self._controller, self.state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent's state to a versioned NPZ file, atomically and without pickle."""
@@ -117,22 +119,21 @@ class Agent:
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on, bit for bit, from a file that an agent with the same controller saved."""
-        state = checkpoint.load(Path(path), self._controller, self.state)
-        self._packed, self._result = self._programs.pack((self._controller, state)), None
+        self._store(self._controller, checkpoint.load(Path(path), self._controller, self.state))
 
     @property
     def info(self) -> StepInfo | None:
-        """What happened in the last `act` of this episode, or None."""
-        if self._result is None:
+        """What happened in the last `act`; None before the first, and after any other change to the agent."""
+        if not self._acted:
             return None
-        values, flags = self._result[self._m : -1], StepInfo._fields.index("bellman_error")
-        fields: list[Any] = [*map(bool, values[:flags]), float(values[flags]), values[flags + 1 :].copy()]
-        return StepInfo(*fields)
+        values, flags = self._buffer[1 + self._m :], StepInfo._fields.index("bellman_error")
+        terms = values[flags + 1 :][: self._programs.horizon].copy()
+        return StepInfo._make([*map(bool, values[:flags]), float(values[flags]), terms])
 
     @property
     def state(self) -> ControllerState:
         """The controller's state."""
-        return self._programs.unpack(self._packed)[1]
+        return self._programs.unpack(self._buffer[self._programs.head :])[1]
 
     @property
     def model(self) -> LinearModel:
@@ -148,7 +149,7 @@ class Agent:
     def controller(self, controller: Controller) -> None:
         if Layout.of(controller) != Layout.of(self._controller):
             raise ValueError("the new controller may differ in its numbers only, not in sizes, functions or algorithm")
-        self._controller, self._packed = controller, self._programs.pack((controller, self.state))
+        self._store(controller, self.state)
 
 
 def _signal(name: str, value: ArrayLike, size: int) -> Any:
@@ -157,10 +158,10 @@ def _signal(name: str, value: ArrayLike, size: int) -> Any:
     return checks.flat(name, value, size)
 
 
-def _refusal(signals: np.ndarray, n: int) -> str:
-    if not np.isfinite(signals[n : 2 * n]).all():
-        return f"reference must be finite, got {signals[n : 2 * n]}"
-    for name, values in (("y", signals[:n]), ("applied", signals[2 * n : -1])):
+def _refusal(y: np.ndarray, reference: np.ndarray, applied: np.ndarray) -> str:
+    if not np.isfinite(reference).all():
+        return f"reference must be finite, got {reference}"
+    for name, values in (("y", y), ("applied", applied)):
         if np.isinf(values).any():
             return f"{name} must not hold infinity, got {values}; NaN marks a missing value"
     return "the published controller has diverged or was given NaN, so it has no finite action: use controller()"

@@ -12,6 +12,7 @@ import numpy as np
 from sadp_jax import storage
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
 from sadp_jax.control.published.actor import GradientActor
+from sadp_jax.pytree import is_key
 
 
 def _fingerprint(name: str, value: Any, owner: Any, n: int, m: int) -> Any:
@@ -54,17 +55,13 @@ def _same(saved: np.ndarray | None, own: np.ndarray) -> bool:
     return np.allclose(saved, own, 1e-6, 0, equal_nan=True) if own.dtype.kind == "f" else np.array_equal(saved, own)
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _named(state: ControllerState) -> dict[str, Any]:
     return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in jax.tree.leaves_with_path(state)}
 
 
 def save(path: Path, controller: Controller, state: ControllerState) -> None:
     """Write the file atomically."""
-    arrays = {name: jax.random.key_data(leaf) if _is_key(leaf) else leaf for name, leaf in _named(state).items()}
+    arrays = {name: jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf for name, leaf in _named(state).items()}
     arrays |= {f"controller.{name}": setting for name, setting in _description(controller).items()}
     storage.write_archive(path, "agent", {}, arrays)
 
@@ -78,8 +75,8 @@ def load(path: Path, controller: Controller, like: ControllerState) -> Controlle
             raise ValueError(f"{path} was saved with a different controller: its {name} differs{values}")
     leaves = []
     for name, leaf in _named(like).items():
-        plain = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+        plain = jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
         if (arrays[name].shape, arrays[name].dtype) != (plain.shape, plain.dtype):
             raise ValueError(f"{path} is damaged: its {name} has the wrong shape or type")
-        leaves.append(jax.random.wrap_key_data(arrays[name]) if _is_key(leaf) else arrays[name])
+        leaves.append(jax.random.wrap_key_data(arrays[name]) if is_key(leaf.dtype) else arrays[name])
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -35,7 +35,8 @@ def start(
             jax.config.update("jax_default_device", jax.local_devices(backend="gpu")[0])
         except RuntimeError:
             raise ValueError(
-                'JAX finds no GPU: with an NVIDIA card, run pip install ".[cuda]" in the sadp_jax checkout; or use --device cpu'
+                'JAX finds no GPU: with an NVIDIA card, run pip install ".[cuda]" in the sadp_jax checkout; '
+                "or use --device cpu"
             ) from None
 
 

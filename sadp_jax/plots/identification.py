@@ -10,18 +10,23 @@ from sadp_jax.studies.identify import Identification
 
 FILES = ("fit.png", "parameters.png")
 MOST_POINTS = 4000
+BACKGROUND = {"color": "0.8", "linewidth": 1, "zorder": 1}
 
 
 def draw(folder: Path, log: Log, result: Identification) -> None:
     """Write `FILES`."""
-    fit, parameters = (folder / name for name in FILES)
-    (rows, n), m = log.states.shape, log.inputs.shape[1]
+    for name, figure in zip(FILES, (_fit, _parameters), strict=True):
+        figure(folder / name, log, result)
+
+
+def _fit(path: Path, log: Log, result: Identification) -> None:
+    rows, n = log.states.shape
     shown, every = min(n, style.MOST_PANELS), -(-rows // MOST_POINTS)
     some = f" (the first {shown} of {n} states)" if shown < n else ""
     time = np.arange(1, rows + 1) if log.time is None else log.time
     held_out = time[result.split :][::every]
 
-    with style.figure(fit, f"Predictions on the held-out rows, shaded{some}", shown + 1, sharex=True) as axes:
+    with style.figure(path, f"Predictions on the held-out rows, shaded{some}", shown + 1, sharex=True) as axes:
         for i, panel in enumerate(axes[:-1]):
             panel.plot(time[::every], log.states[::every, i], color="0.6", linewidth=2.5, label="measured")
             low, high = panel.get_ylim()
@@ -46,25 +51,25 @@ def draw(folder: Path, log: Log, result: Identification) -> None:
         style.legend(axes[0])
         style.legend(axes[-1])
 
-    lagged = "; lagged terms in grey" if result.model.lags else ""
-    with style.figure(
-        parameters, f"The filter's estimate of each next state's coefficients{lagged}{some}", shown, sharex=True
-    ) as axes:
-        named = [*enumerate(log.state_names), *zip(range(-m, 0), log.input_names, strict=True)][: 2 * style.MOST_PANELS]
-        for i, panel in enumerate(axes):
-            if lagged:
-                panel.plot(result.snapshot_rows, result.snapshots[:, i, n:-m], color="0.8", linewidth=1)
-            for k, (column, name) in enumerate(named):
-                line = "--" if column < 0 else "-"
-                panel.plot(
-                    result.snapshot_rows,
-                    result.snapshots[:, i, column],
-                    line,
-                    color=style.colour(k),
-                    label=style.label(name),
-                )
-            settled = result.snapshots[len(result.snapshots) // 10 :, i]  # the first guesses are wild
-            margin = 0.15 * np.ptp(settled) or 1
-            panel.set(ylabel=style.label(log.state_names[i]), ylim=(settled.min() - margin, settled.max() + margin))
-        axes[-1].set(xlabel="rows seen")
-        style.legend(axes[0])
+
+def _parameters(path: Path, log: Log, result: Identification) -> None:
+    n, m, lags = len(log.state_names), len(log.input_names), result.model.lags
+    shown = min(n, style.MOST_PANELS)
+    # Each block begins with the present terms, and goes on with the lagged ones.
+    of_states, of_inputs = np.split(result.snapshots, [n * (lags + 1)], axis=2)
+    blocks = ((of_states, log.state_names), (np.roll(of_inputs, m, axis=2), log.input_names))
+    title = "The filter's estimates" + ("; lagged terms in grey" if lags else "")
+    with style.figure(path, title, shown, 2, sharex=True) as axes:
+        for column, (block, names) in enumerate(blocks):
+            for i, panel in enumerate(axes[column::2]):
+                for k in range(block.shape[2]):
+                    named = k < min(len(names), style.MOST_PANELS)
+                    look = {"color": style.colour(k), "label": style.label(names[k])} if named else BACKGROUND
+                    panel.plot(result.snapshot_rows, block[:, i, k], **look)
+                settled = block[len(block) // 5 :, i]  # the first guesses are wild
+                margin = 0.15 * max(np.ptp(settled), 0.1 * np.abs(settled).max()) or 1
+                panel.set_ylim(settled.min() - margin, settled.max() + margin)
+                panel.set_ylabel(f"next {style.label(log.state_names[i])}")
+            axes[column].set_title(("coefficients of the states", "coefficients of the inputs")[column])
+            axes[column - 2].set_xlabel("rows seen")
+            style.legend(axes[column])

@@ -39,8 +39,8 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
         if names[0]:
             style.legend(axes)
 
-    def over_iterations(axes: Axes, runs: np.ndarray, index: int = 0, name: str | None = None) -> None:
-        style.spread(axes, iterations, np.quantile(runs, [0.1, 0.5, 0.9], axis=0), index, name)
+    def over_iterations(axes: Axes, runs: np.ndarray) -> None:
+        style.spread(axes, iterations, np.quantile(runs, [0.1, 0.5, 0.9], axis=0), 0)
         axes.set(xlabel="critic iteration, at the first step", xticks=iterations[::4])
 
     with style.figure(states, "Fig. 2: states under each scheme" + note, 2, sharex=True) as axes:
@@ -53,11 +53,12 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
     with style.figure(model, "Fig. 3: the Kalman filter's model under sADP-Q" + note, 2) as axes:
         over_time(axes[0], "A", "A", ("A₁₁", "A₁₂", "A₂₁", "A₂₂"))
         over_time(axes[1], "B", "B", ("B₁", "B₂"))
-    with style.figure(weights, "Fig. 4: the critic's weights" + note) as (panel,):
-        for i, name in enumerate(WEIGHTS):
-            over_iterations(panel, study.weights[..., i], i, name)
-        panel.set(ylabel="W")
-        style.legend(panel)
+    title = "Fig. 4: the critic's weights, by the term that each multiplies" + note
+    with style.figure(weights, title, 2, 3, size=(11, 6), sharex=True, sharey=True) as axes:
+        for i, (panel, name) in enumerate(zip(axes, WEIGHTS, strict=True)):
+            over_iterations(panel, study.weights[..., i])
+            panel.set(title=name, ylabel="W")
+            panel.label_outer()
     with style.figure(error, "Fig. 5: the Bellman error" + note, 1, 2) as axes:
         over_iterations(axes[0], study.errors)
         axes[0].set(ylabel="e")
@@ -71,13 +72,14 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
     with style.figure(values, "Fig. 8: the Q values of the stack under sADP-Q" + note) as (panel,):
         over_time(panel, "Q", "Wᵀφ(xᵢ, uᵢ₋₁)", [f"i = {i}" for i in range(1, 5)])
 
-    title = f"Total cost of 3000 steps. Dashed: u = 0 costs {yardsticks['no_control']:.3f}; the optimum is {yardsticks['optimum']:.3f}"
+    idle, best = yardsticks["no_control"], yardsticks["optimum"]
+    title = f"Total cost of 3000 steps. Dashed: u = 0 costs {idle:.3f}; the optimum is {best:.3f}"
     with style.figure(totals, title, 1, len(all_studies), sharex=True) as axes:
         for panel, each in zip(axes, all_studies, strict=True):
             style.total_costs(
                 panel, {SCHEMES[scheme].label: result.total_cost for scheme, result in each.results.items()}
             )
-            panel.axvline(yardsticks["no_control"], color="grey", linestyle="--")
+            panel.axvline(idle, color="grey", linestyle="--")
             panel.set_title(f"σ = {each.noise:g}")
             style.log_scale(panel, "x")
             panel.margins(x=0.08)

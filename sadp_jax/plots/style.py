@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from sadp_jax.simulation.tally import Band
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")  # Okabe and Ito's
+DASHES = ("-", (0, (5, 2)), (0, (4, 1.5, 1, 1.5)), (0, (1.5, 1.5)))  # so that lines that coincide all show
 BAND_NOTE = "median and 10–90% of runs"
 MOST_PANELS = 8
 _STYLE: Any = {
@@ -26,7 +27,7 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "axes.titlesize": "medium",
     "grid.alpha": 0.25,
-    "lines.linewidth": 1.5,
+    "lines.linewidth": 1.8,
     "legend.frameon": False,
 }
 
@@ -78,7 +79,13 @@ def spread(axes: Axes, x: np.ndarray, quantiles: np.ndarray, index: int, name: s
     """Draw the 10%, 50% and 90% quantiles, of shape (3, len(x))."""
     low, middle, high = quantiles
     axes.fill_between(x, low, high, color=colour(index), alpha=0.18, linewidth=0)
-    axes.plot(x, middle, color=colour(index), label=None if name is None else label(name))
+    axes.plot(
+        x,
+        middle,
+        color=colour(index),
+        linestyle=DASHES[index % len(DASHES)],
+        label=None if name is None else label(name),
+    )
 
 
 def quantiles(band: Band) -> np.ndarray:
@@ -90,11 +97,12 @@ def total_costs(axes: Axes, costs: Mapping[str, np.ndarray], colours: Sequence[i
     """A box for each set of runs, from 10% to 90%, with the diverged ones counted in its label."""
     names, shown = [], []
     for place, (name, all_runs) in enumerate(costs.items()):
-        finite = all_runs[np.isfinite(all_runs)]
-        lost = len(all_runs) - len(finite)
+        lost = int(np.isinf(all_runs).sum())
         names.append(label(name) + (f"\n{lost} of {len(all_runs)} diverged" if lost else ""))
-        if len(finite):
-            shown += list(ends := np.quantile(finite, [0.1, 0.25, 0.5, 0.75, 0.9]))
+        if 2 * lost < len(all_runs):
+            # Diverged runs count as the worst; a whisker that would reach them ends at the worst of the others.
+            ends = np.quantile(np.minimum(all_runs, all_runs[np.isfinite(all_runs)].max()), [0.1, 0.25, 0.5, 0.75, 0.9])
+            shown += list(ends)
             paint = colour(colours[place] if colours else place)
             axes.plot(ends[[0, 4]], [place] * 2, color=paint)
             axes.plot(ends[[1, 3]], [place] * 2, color=paint, linewidth=11, alpha=0.45, solid_capstyle="butt")

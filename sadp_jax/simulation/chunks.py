@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sadp_jax.pytree import Layout
 from sadp_jax.simulation import kernel
 from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
 from sadp_jax.simulation.tally import Chunk, summarise
@@ -49,26 +50,21 @@ def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _inspect(structure: Any, leaves: tuple[Any, ...]) -> tuple[bool, dict[str, tuple[int, ...]]]:
-    loop = structure.unflatten(leaves)
+def _inspect(layout: Layout) -> tuple[bool, dict[str, tuple[int, ...]]]:
+    loop = layout.abstract()
     return is_small(loop), {name: signal.shape for name, signal in trace_transition(loop)[1].items()}
 
 
 @lru_cache(maxsize=64)
-def _compile(structure: Any, leaves: tuple[Any, ...], size: int, mesh: Mesh) -> tuple[Any, Any]:
+def _compile(layout: Layout, size: int, mesh: Mesh) -> tuple[Any, Any]:
     firsts = jax.ShapeDtypeStruct((mesh.size,), np.uint32, sharding=NamedSharding(mesh, PartitionSpec("runs")))
-    lowered = chunk_program(mesh.devices.flat[0].platform, size, mesh).lower(*structure.unflatten(leaves), firsts)
+    lowered = chunk_program(mesh.devices.flat[0].platform, size, mesh).lower(*layout.abstract(), firsts)
     return lowered, lowered.compile()
-
-
-def _signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jax.typeof(leaf).dtype) for leaf in leaves)
 
 
 def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded signal at one step."""
-    return _inspect(*_signature(loop))[1]
+    return _inspect(Layout.of(loop))[1]
 
 
 def _cores() -> int:
@@ -84,14 +80,14 @@ class Workers:
         if size is None:
             size = max(1, min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes))
             if platform == "cpu":
-                size = min(size, CPU_SMALL if _inspect(*_signature(loop))[0] else CPU_LARGE)
+                size = min(size, CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE)
             else:
                 size = min(size, -(-runs // (mesh.size * jax.process_count())))
         self.size, self.devices = size, mesh.size
         # XLA shows all cores as one CPU device and runs a chunk on one of them, so threads supply the others.
         self.threads = max(1, _cores() // mesh.size) if platform == "cpu" else 2
         self.arguments = jax.device_put((loop, key, np.uint32(runs)), NamedSharding(mesh, PartitionSpec()))
-        self.lowered, self.compiled = _compile(*_signature(self.arguments), size, mesh)
+        self.lowered, self.compiled = _compile(Layout.of(self.arguments), size, mesh)
         self.double_precision = jax.config.jax_enable_x64
 
     @property

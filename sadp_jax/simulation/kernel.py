@@ -5,6 +5,7 @@ arithmetic. XLA makes one kernel of a call that is marked `xla_cpu_small_call`, 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -33,7 +34,7 @@ def _is_self_contained(jaxpr: Any) -> bool:
 
 
 def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    """`function`, marked to become one kernel where that is possible. The result must not be batched or differentiated."""
+    """`function`, marked to become one kernel where that is possible. Do not batch or differentiate the result."""
     if platform != "cpu":
         return function
     call = jax.jit(function)
@@ -54,6 +55,12 @@ def compiler_options(platform: str) -> dict[str, Any]:
     lengthen compilation by half without making these programs faster.
     """
     return {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1} if platform == "cpu" else {}
+
+
+@cache
+def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
+    """`jax.jit` for an outermost call of a small program."""
+    return jax.jit(as_one_kernel(function, platform), compiler_options=compiler_options(platform))
 
 
 def default_platform() -> str:

@@ -91,6 +91,7 @@ class Inputs(NamedTuple):
     process_noise: Array | None
 
 
+@jax.jit
 def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     """A run's first carry, and its measurement and process noise streams, shape (2 words, 2 streams)."""
     streams = jax.random.bits(key, (2, 3), jnp.uint32)
@@ -102,6 +103,7 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     return carry, streams[:, :2]
 
 
+@jax.jit  # so that it is traced once, however often it is inspected
 def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carry, dict[str, Any]]:
     """Measure, act, pay and move on."""
     plant, x = loop.plant, carry.x
@@ -137,7 +139,7 @@ def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
 def trace_transition(loop: Loop) -> tuple[Any, dict[str, Any]]:
     """One transition as a traced program, and the shapes of what it records."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
-    carry, streams = jax.eval_shape(lambda loop: begin(loop, jax.random.key(0)), loop)
+    carry, streams = jax.eval_shape(begin, loop, jax.eval_shape(jax.random.key, 0))
     inputs = jax.eval_shape(_inputs, loop, streams, t)
     program, (_, recorded) = jax.make_jaxpr(transition, return_shape=True)(_constant_part(loop), t, carry, inputs)
     return program, recorded
@@ -230,9 +232,9 @@ def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry,
 
 
 def outcome(loop: Loop, carry: Carry, recorded: dict[str, Any]) -> tuple[Array, Array, dict[str, Any]]:
-    """Each run's total cost (infinite if it diverged), its step of divergence (or -1), and its record (NaN after it)."""
+    """Each run's total cost, step of divergence (or -1) and record. Divergence makes them infinite and NaN."""
     diverged = carry.survived < loop.steps
-    late = loop.recorded_steps > carry.survived[:, None]
+    late = loop.recorded_steps >= carry.survived[:, None]
 
     def blank(signal: Array) -> Array:
         blanked = jnp.nan if jnp.issubdtype(signal.dtype, jnp.floating) else False

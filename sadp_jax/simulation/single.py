@@ -16,7 +16,7 @@ from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome,
 
 
 class Run(NamedTuple):
-    """The result of `simulate`. Time comes first, and after the step at which a run diverged the values are NaN.
+    """The result of `simulate`. Time comes first, and from the step at which a run diverged the values are NaN.
 
     Attributes:
         x: True states, shape (steps, n).

@@ -1,8 +1,7 @@
 """Learn a model from a recorded log with the practical controller's Kalman filter, and score it on held-out rows."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -85,11 +84,6 @@ def _run_free(F: Array, offset: Array, zs: Array) -> tuple[Array, Array]:
     return lax.scan(advance, (jnp.full(size, jnp.nan),) * 2, zs)[1]
 
 
-@cache
-def _compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    return jax.jit(kernel.as_one_kernel(function, platform), compiler_options=kernel.compiler_options(platform))
-
-
 def _rmse(predicted: np.ndarray, actual: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         squares = (predicted - actual) ** 2
@@ -115,8 +109,8 @@ def identify(log: Log, lags: int = 0) -> Identification:
         whole[lags + 1 :] = np.isfinite(zs).all(1) & np.isfinite(states[lags + 1 :]).all(1)
     if whole[:split].sum() < size + m + 2 or not whole[split:].any():
         raise ValueError(
-            f"too few rows: the fit needs {size + m + 2} transitions without gaps in the first 70% and one in the rest, "
-            f"and the {rows} rows hold {whole[:split].sum()} and {whole[split:].sum()}"
+            f"too few rows: the fit needs {size + m + 2} transitions without gaps in the first 70% "
+            f"and one in the rest, and the {rows} rows hold {whole[:split].sum()} and {whole[split:].sum()}"
         )
 
     # Centred inputs and a faint prior make the filter's estimate that of least squares.
@@ -129,13 +123,13 @@ def identify(log: Log, lags: int = 0) -> Identification:
     with jax.enable_x64(True):
         scale = jnp.asarray(np.where(varies, 1e-3 * spread, 1.0))
         estimator = SquareRootFilter(scale, None, jnp.ones(()), jnp.asarray(1e30), lags, offset=True, adaptive=False)
-        learnt, snapshots = _compiled(_run_filter, platform)(
+        learnt, snapshots = kernel.compiled(_run_filter, platform)(
             estimator, ys.reshape(-1, block, n), us.reshape(-1, block, m)
         )
         model = LinearModel.of(learnt, _period(log.time))
         F = np.hstack([model.A, model.B])
         model.offset[:n] -= F[:n, n * (lags + 1) :] @ np.tile(level, lags + 1)
-        free, start = (np.asarray(part)[:, :n] for part in _compiled(_run_free, platform)(F, model.offset, zs))
+        free, start = (np.asarray(part)[:, :n] for part in kernel.compiled(_run_free, platform)(F, model.offset, zs))
 
     one_step = zs @ F[:n].T + model.offset[:n]
     previous = np.where(np.isnan(one_step), np.nan, zs[:, :n])
@@ -160,15 +154,16 @@ def _data_warnings(log: Log, varies: np.ndarray) -> Iterator[str]:
         intervals = np.diff(log.time)
         if uneven := int((np.abs(intervals - period) > UNEVEN * period).sum()):
             yield (
-                f"the sampling is uneven: {uneven} of {len(intervals)} intervals are more than {UNEVEN:.0%} off the usual "
-                f"{period:.4g} (from {np.nanmin(intervals):.4g} to {np.nanmax(intervals):.4g}), but each counts as one step"
+                f"the sampling is uneven: {uneven} of {len(intervals)} intervals are more than {UNEVEN:.0%} "
+                f"off the usual {period:.4g} (from {np.nanmin(intervals):.4g} to {np.nanmax(intervals):.4g}), "
+                "but each counts as one step"
             )
 
 
 def _model_warnings(log: Log, result: Identification) -> Iterator[str]:
     radius = np.abs(np.linalg.eigvals(result.model.A)).max()
     if radius > 1 + 1e-6:
-        yield f"the model is unstable (spectral radius {radius:.6g}); if the plant is not, do not trust a long prediction"
+        yield f"the model is unstable (spectral radius {radius:.6g}); if the plant is not, distrust long predictions"
     for i, name in enumerate(log.state_names):
         if result.one_step_rmse[i] > result.no_change_one_step_rmse[i]:
             yield f"the model is poor for {name!r}: one step ahead, it does worse than assuming no change"
@@ -179,7 +174,7 @@ def _model_warnings(log: Log, result: Identification) -> Iterator[str]:
 
 
 def _better_lags(log: Log, result: Identification) -> tuple[int, float] | None:
-    """Screen more lags by least squares on the rows around the split; the fewest that come near the best, if it helps."""
+    """The fewest further lags that come near the best, by least squares on the rows around the split."""
     start = max(0, result.split - LAG_TRIAL_ROWS)
     states, inputs = (part[start : result.split + LAG_TRIAL_ROWS // 2] for part in (log.states, log.inputs))
     split, width, now = result.split - start, states.shape[1] + inputs.shape[1], result.model.lags

@@ -22,7 +22,10 @@ from sadp_jax.studies.experiment import Source
 # Tuned as logarithms, which keeps them positive, within these limits.
 POSITIVE = {
     **dict.fromkeys(("alpha", "beta", "filter_drift", "filter_noise", "initial_covariance"), (1e-30, 1e30)),
-    "probe": (1e-30, 1e30), "prior_weight": (1e-30, 1e30), "memory": (10, 1e30), "discount": (1e-30, 1),
+    "probe": (1e-30, 1e30),
+    "prior_weight": (1e-30, 1e30),
+    "memory": (10, 1e30),
+    "discount": (1e-30, 1),
 }
 FREE = ("initial_weights", "initial_stack")
 STEP_SCALES = (8.0, 4.0, 2.0, 1.0, 0.3, 0.1, 0.01)  # a run forwards is far cheaper than a gradient, so each is tried

@@ -63,10 +63,11 @@ class BoundedActor:
 
     def pose(self, cost: Cost, model: AdaptiveModel, reference: Array) -> Problem:
         n, (size, m) = len(reference), model.B.shape
-        lower, upper, _ = self._per_input(m)
+        lower, upper, probe = self._per_input(m)
         slope, curvature = expand(cost, jnp.zeros(n), jnp.zeros(m))
         caution = probing.caution(model, linalg.diagonal(curvature)[:n])
-        y_target, u_target = steady_state(model, reference, slope, curvature, linalg.diagonal(caution), lower, upper)
+        restraints = linalg.diagonal(caution), probing.futility(model, probe)
+        y_target, u_target = steady_state(model, reference, slope, curvature, *restraints, lower, upper)
         x_target = model.resting(y_target, u_target)
 
         quadratic = isinstance(cost, QuadraticCost)

@@ -22,7 +22,7 @@ GAIN_ALARM = 12.0
 class Verdict(NamedTuple):
     """The reading of one prediction error."""
 
-    weight: Array  # of the sample in the fit; 0 for an outlier
+    weight: Array  # of the sample in the fit; 0 for an outlier, and while one is among the regressors
     outlier: Array
     extra_squares: Array  # (n,): what an outlier adds to the noise estimate all the same
     changed: Array  # the plant is no longer the one that was learnt
@@ -38,8 +38,9 @@ def judge(model: AdaptiveModel, error: Array, move: Array, u: Array, share: Arra
     n, freedom = len(error), model.evidence.freedom
     share = share * (freedom >= 1)
     few = jnp.maximum(freedom, 1)  # a variance from few samples may be far too small
-    variance = model.noise * (1 + 5 / few + 30 / few**2) + (1e3 * linalg.epsilon() * model.x[:n]) ** 2
-    precision = divide(share, variance + TOLERANCE**2 * jnp.maximum(move**2, model.motion))
+    rounding = (1e3 * linalg.epsilon() * model.x[:n]) ** 2
+    variance = model.noise * (1 + 5 / few + 30 / few**2) + rounding
+    precision = divide(share, variance + share * TOLERANCE**2 * jnp.maximum(move**2, model.motion))
     size = error**2 * precision
     outlier = (size > OUTLIER).any()
 
@@ -56,5 +57,7 @@ def judge(model: AdaptiveModel, error: Array, move: Array, u: Array, share: Arra
     excess = jnp.maximum(
         divide(share * error**2, variance).max() / OUTLIER, divide(move**2, matters).max() / DWARFING**2
     )
-    extra = outlier * jnp.minimum(share * error**2, OUTLIER * variance)
-    return Verdict(~outlier / jnp.maximum(excess, 1), outlier, extra, (alarms > 1).any(), alarms)
+    extra = outlier * jnp.minimum(share * error**2, OUTLIER * (model.noise + rounding))
+    return Verdict(
+        ~(outlier | (model.tainted > 0)) / jnp.maximum(excess, 1), outlier, extra, (alarms > 1).any(), alarms
+    )

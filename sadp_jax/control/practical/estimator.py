@@ -43,6 +43,7 @@ class SquareRootFilter:
             motion=jnp.zeros(n),
             disturbance=disturbance.none(n),
             alarms=jnp.zeros(n + 2 * m),
+            tainted=jnp.array(0, jnp.int32),
             streak=jnp.array(-1, jnp.int32),
             centred=jnp.array(not self.offset),
         )
@@ -86,17 +87,18 @@ class SquareRootFilter:
         verdict = changes.judge(model, error, move, u, share, self.input_scale)
         scale = linalg.sqrt(verdict.weight)
         # A reading that repeats exactly comes from a coarse sensor or a plant at rest, and says nothing of the noise.
-        informative = (y != model.x[:n]) & ~verdict.outlier
+        informative = (y != model.x[:n]) & (verdict.weight > 0)
         known = evidence.absorb(model.evidence, scale * z, scale * output, scale * error, informative, self.memory)
         learnt = model._replace(
             evidence=known._replace(squares=known.squares + verdict.extra_squares),
             usual_input=model.usual_input + RECENT * (u - model.usual_input),
             motion=model.motion + RECENT * (verdict.weight * move**2 - model.motion),
             alarms=verdict.alarms,
+            tainted=jnp.where(verdict.outlier & (model.tainted == 0), self.lags + 1, jnp.maximum(model.tainted - 1, 0)),
         )
         if self.offset:
-            followed = disturbance.follow(model.disturbance, share * (error + model.disturbance.value), known.samples)
-            learnt = learnt._replace(disturbance=select(verdict.outlier, model.disturbance, followed))
+            followed = disturbance.follow(model.disturbance, share * (error + model.disturbance.value), known.freedom)
+            learnt = learnt._replace(disturbance=select(verdict.weight > 0, followed, model.disturbance))
         learnt = select(verdict.changed, self._forget(model), self._fit(learnt))
         usable &= jnp.stack(
             [jnp.isfinite(part).all() for part in (learnt.A, learnt.B, learnt.root, learnt.noise)]

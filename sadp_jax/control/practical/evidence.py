@@ -44,13 +44,14 @@ def absorb(old: Evidence, z: Array, y: Array, error: Array, informative: Array, 
     grown, squares = linalg.triangularise(jnp.concatenate([old.data, row[None]]), len(z))
     pivots = linalg.diagonal(grown)
     kept = jnp.where(pivots > 0, divide(linalg.diagonal(old.data), pivots), 1)
-    freedom = informative * (jnp.prod(kept) > 1e3 * linalg.epsilon())  # none while the data can be fitted exactly
-    fade, samples = 1 - freedom / memory, jnp.minimum(old.samples + informative, memory)
+    # While the data can be fitted exactly, a residual says nothing of the noise.
+    freedom = informative * (old.samples.max() >= len(z)) * (jnp.prod(kept) > linalg.epsilon() ** 0.5)
+    fade, samples = 1 - freedom / memory, old.samples + informative
     is_first = informative & (old.samples < FIRST_ERRORS)
     return old._replace(
         # Each direction forgets at most what it has just gained, so the covariance cannot wind up.
         data=grown * jnp.maximum(kept, 1 - 0.5 / memory)[:, None],
-        squares=fade * old.squares + informative * squares,
+        squares=fade * old.squares + freedom * squares,
         freedom=fade * old.freedom + freedom,
         first_errors=old.first_errors + is_first * divide(error**2 - old.first_errors, samples),
         samples=samples,

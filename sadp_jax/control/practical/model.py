@@ -33,6 +33,7 @@ class AdaptiveModel(NamedTuple):
     motion: Array  # (n,): the mean square of recent moves
     disturbance: Disturbance
     alarms: Array  # (n + 2m,)
+    tainted: Array  # steps for which an outlier is still part of x
     streak: Array  # complete measurements in a row; -1 before an episode's first
     centred: Array
 

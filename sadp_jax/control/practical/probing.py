@@ -16,17 +16,31 @@ LONGEST = 10.0  # steps without a flip
 CAUTION = 0.5
 
 
-def uncertain(model: AdaptiveModel, probe: Array, parked: Array) -> Array:
-    """Which inputs, shape (m,), need probing."""
+def _significance(model: AdaptiveModel) -> Array:
+    """The evidence, shape (m,), that each input has an effect: 1 is enough, and chance gives about 0."""
     n, (size, m) = len(model.noise), model.B.shape
     inputs = slice(size - model.lags * m, size + m)  # past and present
     effects = jnp.concatenate([model.A[:n], model.B[:n]], 1)[:, inputs] ** 2
     variances = (model.root[inputs] ** 2).sum(1)
     scores = linalg.divide(effects, jnp.outer(model.noise, variances) + linalg.epsilon() * effects)
-    seen = model.evidence.freedom + model.evidence.trust
+    seen = jnp.maximum(model.evidence.freedom + model.evidence.trust - 1, 0)
     by_chance = n * (model.lags + 1)
-    score = linalg.dot(seen / (seen + FEW), scores).reshape(-1, m).sum(0) - by_chance
-    return (score < jnp.where(parked, PARKED, 1) * SIGNIFICANCE) & (PATIENCE * variances[-m:] * probe**2 > 1)
+    return (linalg.dot(seen / (seen + FEW), scores).reshape(-1, m).sum(0) - by_chance) / SIGNIFICANCE
+
+
+def _untried(model: AdaptiveModel, probe: Array) -> Array:
+    size, m = model.B.shape
+    return PATIENCE * (model.root[size : size + m] ** 2).sum(1) * probe**2 > 1
+
+
+def uncertain(model: AdaptiveModel, probe: Array, parked: Array) -> Array:
+    """Which inputs, shape (m,), need probing."""
+    return _untried(model, probe) & (_significance(model) < jnp.where(parked, PARKED, 1))
+
+
+def futility(model: AdaptiveModel, probe: Array) -> Array:
+    """For each input, up to 1 if it has been tried and has shown no effect, and otherwise 0."""
+    return ~_untried(model, probe) * jnp.clip(1 - _significance(model), 0, 1)
 
 
 def advance_signal(model: AdaptiveModel, held: Array, uniform: Array) -> Array:

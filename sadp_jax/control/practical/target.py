@@ -10,12 +10,20 @@ from sadp_jax.control.practical.solver import bounded_least_squares
 
 
 def steady_state(
-    model: AdaptiveModel, reference: Array, slope: Array, curvature: Array, caution: Array, lower: Array, upper: Array
+    model: AdaptiveModel,
+    reference: Array,
+    slope: Array,
+    curvature: Array,
+    caution: Array,
+    futility: Array,
+    lower: Array,
+    upper: Array,
 ) -> tuple[Array, Array]:
     """The measured state, shape (n,), and the input, shape (m,), of the target.
 
-    The input is not charged, or there would be a steady-state error; its weight only decides between inputs that
-    do the same. `slope` and `curvature` are the cost's at 0, and `caution` (m,) holds each input near those tried.
+    `slope` and `curvature` are the cost's at 0. The input is not charged, or there would be a steady-state error: its
+    weight only decides between inputs that do the same. But `caution`, shape (m,), holds each input near its recent
+    values, and `futility` charges one that seems to do nothing, which would otherwise grow without end.
     """
     n, m = len(reference), len(lower)
     of_state, of_input = model.at_rest()
@@ -31,7 +39,7 @@ def steady_state(
     equations = equations * linalg.divide(linalg.epsilon() ** (-1 / 3), lengths)[:, None]
 
     is_state = np.arange(n + m) < n
-    tie = linalg.epsilon() ** 0.9 * weights
+    tie = (linalg.epsilon() ** 0.9 + jnp.concatenate([jnp.zeros(n), futility])) * weights
     charged = jnp.where(np.outer(is_state, is_state), curvature, 0)
     charged += linalg.diagonal_matrix(tie + jnp.concatenate([jnp.zeros(n), caution]))
     pull = jnp.concatenate([-slope[:n], caution * model.usual_input])

@@ -1,0 +1,174 @@
+import json
+
+import gymnasium
+import jax
+import numpy as np
+import pytest
+from support import DATA, A, B, drive, unit_cost
+
+import sadp_jax as sadp
+from sadp_jax import storage
+
+
+def plant(x, u):
+    return A @ x + B @ u + 0.01 * np.sin(1e3 * x)
+
+
+def agent(seed=0, **settings):
+    return sadp.Agent(sadp.controller(unit_cost(), **{"u_min": -2, "u_max": 2} | settings), seed)
+
+
+def same(one, other):
+    return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
+
+
+def test_agent_takes_the_steps_of_the_pure_controller():
+    controller = sadp.paper_controller(unit_cost(), beta=0.01)
+    xs, us, _ = drive(sadp.Agent(controller), plant, [1, 0], 5)
+    state = controller.init(0)
+    for x, expected in zip(xs, us, strict=False):
+        state, u, _ = jax.jit(controller.step)(state, x)
+        np.testing.assert_allclose(u, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "make", [agent, lambda seed=0: sadp.Agent(sadp.paper_controller(unit_cost(), beta=0.01), seed)]
+)
+def test_a_resumed_agent_continues_bit_for_bit(make, tmp_path):
+    first, second = make(), make(seed=7)
+    x = drive(first, plant, [1, 0], 3)[0][-1]
+    first.save(tmp_path / "agent")
+    second.load(str(tmp_path / "agent"))
+    np.testing.assert_array_equal(drive(first, plant, x, 20)[1], drive(second, plant, x, 20)[1])
+    assert [path.name for path in tmp_path.iterdir()] == ["agent"]
+
+
+def test_version_1_agent_files_open():
+    expected = json.loads((DATA / "agents_v1.json").read_text())
+    for name, resumed in (
+        ("practical", agent()),
+        ("published", sadp.Agent(sadp.paper_controller(unit_cost(), beta=0.01))),
+    ):
+        resumed.load(DATA / f"agent_{name}_v1.npz")
+        np.testing.assert_allclose(resumed.model.A, expected[name]["A"], rtol=1e-12)
+        np.testing.assert_allclose(resumed.act(expected[name]["y"]), expected[name]["u"], rtol=1e-6)
+
+
+def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch):
+    path, learner = tmp_path / "agent.npz", agent()
+    drive(learner, plant, [1, 0], 5)
+    before = learner.state
+
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            learner.load(path)
+        assert same(learner.state, before)
+
+    agent().save(path)
+    whole = path.read_bytes()
+    for size in (0, 10, len(whole) // 2, len(whole) - 1):
+        path.write_bytes(whole[:size])
+        refused(r"agent\.npz is truncated")
+    agent(u_max=3).save(path)
+    refused("different controller: its .* differs")
+    agent(horizon=5).save(path)
+    refused(r"horizon differs \(5 there, 4 here\)")
+    sadp.Agent(sadp.controller(sadp.quadratic_cost(np.eye(2), 2), -2, 2)).save(path)
+    refused("its cost differs")
+    learner.model.save(path)
+    refused(r"it is a sadp_jax\.model file")
+    np.savez(path, header=np.array([{}], object))
+    refused("not a sadp_jax agent file")
+    with monkeypatch.context() as later:
+        later.setitem(storage.VERSIONS, "agent", 2)
+        agent().save(path)
+    refused("version 2, newer")
+
+
+def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def interrupted(file, **_):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "agent").write_text("old")
+    monkeypatch.setattr(np, "savez", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        agent().save(tmp_path / "agent")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda a: a.act([1, 2, 3]), "y must be a vector of length 2"),
+        (lambda a: a.act(np.array([1, np.inf])), "y must not hold infinity"),
+        (lambda a: a.act([1, None]), "y must hold real"),
+        (lambda a: a.act([1, 2], reference=[np.nan, 0]), "reference must be finite"),
+        (lambda a: a.act([1, 2], applied=-np.inf), "applied must not hold infinity"),
+        (lambda a: a.learn(np.ones((5, 2)), np.ones((2, 1))), "one more than us"),
+        (lambda a: a.learn(np.ones((5, 3)), np.ones((4, 1))), r"xs must have shape \(rows, 2\)"),
+        (lambda a: a.learn(np.full((5, 2), np.inf), np.ones(4)), "xs must not hold infinity"),
+        (lambda a: setattr(a, "controller", sadp.controller(unit_cost(), lags=1)), "numbers only"),
+    ],
+)
+def test_a_bad_call_changes_nothing(call, message):
+    learner = agent()
+    drive(learner, plant, [1, 0], 5)
+    before = learner.state
+    with pytest.raises(ValueError, match=message):
+        call(learner)
+    assert same(learner.state, before)
+
+
+def test_new_bounds_and_references_do_not_compile():
+    learner = agent()
+    drive(learner, plant, [1, 0], 20)
+    compiled = learner._programs.act._cache_size()
+    learner.controller = sadp.controller(unit_cost(), -0.01, 0.01)
+    assert learner.act([5, 0], reference=[1, 0]) == -0.01
+    assert agent(u_max=9)._programs is learner._programs and learner._programs.act._cache_size() == compiled
+
+
+class Toy(gymnasium.Env):
+    """Ends every tenth step: with a placeholder observation if `terminates`."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2, 1), np.float64)
+
+    def __init__(self, dtype, terminates):
+        self.action_space, self.terminates = gymnasium.spaces.Box(-3, 3, (1,), dtype), terminates
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.steps = self.np_random.normal(size=2), 0
+        return self.x[:, None], {}
+
+    def step(self, action):
+        assert action.dtype == self.action_space.dtype and self.action_space.contains(action)
+        self.x, self.steps = A @ self.x + B @ action, self.steps + 1
+        over = self.steps == 10
+        return (
+            self.x[:, None] + 0.1 * (over and self.terminates),
+            -1.0,
+            over and self.terminates,
+            over and not self.terminates,
+            {},
+        )
+
+
+@pytest.mark.parametrize(("dtype", "terminates"), [(np.float32, True), (np.int64, False)])
+def test_gym_respects_the_space_and_how_an_episode_ends(dtype, terminates):
+    learner, episodes = sadp.run_gym(Toy(dtype, terminates), episodes=3)
+    assert episodes == [sadp.Episode(10, -10.0, terminates, not terminates)] * 3
+    assert learner.state.model.evidence.samples.max() == (27 if terminates else 30)
+    np.testing.assert_allclose(np.c_[learner.model.A, learner.model.B], np.c_[A, B], atol=1e-6)
+
+
+def test_gym_refuses_other_spaces_and_unknown_names(sadp_command):
+    for name, message in (("CartPole-v1", "action space must be a Box"), ("Pendulom-v1", "Did you mean")):
+        status, _, error = sadp_command("gym", name)
+        assert status == 1 and message in error and error.count("\n") == 1
+
+
+def test_gym_command(sadp_command):
+    status, output, _ = sadp_command("gym", "MountainCarContinuous-v0", "--episodes", 2, "--max-steps", 30, "--json")
+    assert status == 0 and [(e["steps"], e["truncated"]) for e in json.loads(output)["episodes"]] == [(30, True)] * 2

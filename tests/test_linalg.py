@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sadp_jax import linalg, noise
+from sadp_jax.control.practical import solver
+
+seeds = st.integers(0, 2**32 - 1)
+solve, inverse = jax.jit(linalg.solve), jax.jit(linalg.inverse_positive)
+triangularise = jax.jit(linalg.triangularise, static_argnums=1)
+bounded_least_squares = jax.jit(solver.bounded_least_squares)
+
+
+@pytest.mark.parametrize("size", [1, 5, linalg.SMALL + 1])
+@given(seed=seeds)
+def test_small_and_large_forms_agree_with_numpy(size, seed):
+    rng = np.random.default_rng(seed)
+    matrix, right = rng.normal(size=(size, size)), rng.normal(size=(size, size))
+    matrix[0, 0] *= size == 1  # needs pivoting
+    positive = matrix @ matrix.T + np.eye(size)
+    np.testing.assert_allclose(matrix @ solve(matrix, right), right, atol=1e-8)
+    np.testing.assert_allclose(inverse(positive), np.linalg.inv(positive), atol=1e-12)
+    np.testing.assert_allclose(linalg.dot(matrix, right), matrix @ right, atol=1e-12)
+
+
+@given(seed=seeds)
+def test_triangularise_solves_least_squares_even_with_a_zero_column(seed):
+    table = np.random.default_rng(seed).normal(size=(9, 6))
+    table[:, 1] = 0
+    factor, squares = triangularise(table, 4)
+    expected = np.linalg.lstsq(table[:, :4], table[:, 4:])[0]
+    np.testing.assert_allclose(jax.jit(linalg.back_substitute)(factor), expected, atol=1e-10)
+    np.testing.assert_allclose(squares, ((table[:, :4] @ expected - table[:, 4:]) ** 2).sum(0))
+
+
+@given(seed=seeds)
+def test_bounded_least_squares_matches_scipy(seed):
+    rng = np.random.default_rng(seed)
+    R, r = np.linalg.qr(rng.normal(size=(8, 8)) @ np.diag(rng.uniform(0.01, 3, 8)), "r"), 3 * rng.normal(size=8)
+    lower = np.where(rng.random(8) < 0.2, -np.inf, rng.uniform(-1, 0.3, 8))
+    upper = np.where(rng.random(8) < 0.2, np.inf, rng.uniform(0.4, 1, 8))
+    expected = scipy.optimize.lsq_linear(R, r, (lower, upper), method="bvls", tol=1e-14, max_iter=500).x
+    np.testing.assert_allclose(bounded_least_squares(np.c_[R, r], lower, upper), expected, atol=1e-8)
+
+
+def test_newton_finds_the_bounded_minimum_of_rosenbrock_and_its_derivative():
+    def rosenbrock(v):
+        return (1 - v[0]) ** 2 + 100 * (v[1] - v[0] ** 2) ** 2
+
+    def solution(bound):
+        return solver.minimise(
+            rosenbrock, np.array([-1.2, 1.0]), np.full(2, -2.0), bound * np.array([1, 4]), quadratic=False
+        )
+
+    value, slope = jax.jit(lambda bound: jax.jvp(solution, (bound,), (1.0,)))(0.5)
+    np.testing.assert_allclose(value, [0.5, 0.25], atol=1e-9)
+    np.testing.assert_allclose(slope, [1, 1], atol=1e-6)  # (b, b²)
+
+
+def test_noise_is_standard_normal_and_independent():
+    streams = jax.random.bits(jax.random.key(0), (2, 500), np.uint32)
+    samples = np.asarray(jax.vmap(lambda t: noise.normal(streams, t, 3))(np.arange(200)))
+    assert scipy.stats.kstest(samples.ravel(), "norm").pvalue > 0.01
+    pairs = [samples[1:, 0], samples[:-1, 0], samples[1:, 1], samples[1:, 2], np.roll(samples[1:, 0], 1, -1)]
+    np.testing.assert_allclose(np.corrcoef([pair.ravel() for pair in pairs]), np.eye(5), atol=0.015)
