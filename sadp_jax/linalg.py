@@ -6,7 +6,6 @@ helpers use multiply-and-sum and short loops, which XLA fuses, up to size `SMALL
 
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
 from jax import Array, lax
 
 SMALL = 16
@@ -43,12 +42,12 @@ def quadratic_form(matrix: Array, z: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The main diagonal, without the gather whose gradient would be a scatter."""
-    return jnp.where(np.eye(*matrix.shape, dtype=bool), matrix, 0).sum(1)
+    return jnp.where(jnp.eye(*matrix.shape, dtype=bool), matrix, 0).sum(1)
 
 
 def diagonal_matrix(entries: Array) -> Array:
     """The matrix with `entries` on its diagonal."""
-    return jnp.where(np.eye(len(entries), dtype=bool), entries, 0)
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
 
 
 def _line(matrix: Array, k: Array, axis: int = 0) -> Array:

@@ -39,8 +39,9 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write an NPZ file with a JSON header that names its format and version."""
     text = json.dumps({"format": f"sadp_jax.{kind}", "version": VERSIONS[kind], **header})
+    entries: dict[str, Any] = {name: np.asarray(array) for name, array in {_HEADER: text, **arrays}.items()}
     with atomic(path) as file:
-        np.savez(file, **{_HEADER: np.array(text)}, **{name: np.asarray(array) for name, array in arrays.items()})
+        np.savez(file, **entries)
 
 
 class _Contents(dict[str, Any]):
@@ -58,8 +59,8 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nd
     """The header and arrays of an archive, or a ValueError that says why this is not one of that kind."""
     with path.open("rb") as file:
         try:
+            size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                size = sum(member.file_size for member in archive.zip.infolist())  # type: ignore[union-attr]
                 arrays = {name: archive[name] for name in archive.files} if size <= limits.ARCHIVE_BYTES else None
             header = {} if arrays is None else dict(json.loads(str(arrays.pop(_HEADER, "{}"))))
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, RuntimeError, MemoryError):

@@ -234,6 +234,7 @@ def main() -> None:
         f"Python {platform.python_version()}, JAX {metadata.version('jax')}, Numba {metadata.version('numba')}, float64"
     )
     print("Seconds are the median and the range; compile is what the first call took beyond that.")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # on tiny matrices, its threads only slow the NumPy peers
     for name in arguments.only:
         measure(name, arguments.repeats or (3 if name in SLOW else 9))
 

@@ -127,7 +127,7 @@ def test_tracks_changing_references_on_a_nonlinear_plant_without_error(seed):
     for level in (0.5, 1.0):
         xs, us, _ = drive(tracker, tanks, x, 200, [level, level])
         np.testing.assert_allclose(x := xs[-1], level, atol=1e-3)
-        assert 0 <= us.min() and us.max() <= 1
+        assert us.min() >= 0 and us.max() <= 1
 
 
 @pytest.mark.parametrize("bound", [100, 0.5])

@@ -25,24 +25,21 @@ class _Programs:
 
     def __init__(self, layout: Layout, platform: str) -> None:
         controller, state = layout.abstract()
-        (n, m), self.horizon = known_sizes(controller), len(state.stack)
-        # `act` maps (y, reference, applied, whether that is given | packed) to (refused, u, info | packed).
-        self.head = head = max(2 * n, len(StepInfo._fields) + self.horizon) + m + 1
+        n, m = known_sizes(controller)
+        # The buffer holds (y, reference, applied, whether that is given), (refused, u, info) and the packed pytrees.
+        self.inputs = inputs = 2 * n + m + 1
+        self.head = head = inputs + m + len(StepInfo._fields) + len(state.stack)
 
         def act(buffer: Array) -> Array:
             controller, state = unpack(layout, buffer[head:])
             y, reference, applied = buffer[:n], buffer[n : 2 * n], buffer[2 * n : 2 * n + m]
-            applied = jnp.where(buffer[head - 1] > 0, applied, state.action)
+            applied = jnp.where(buffer[inputs - 1] > 0, applied, state.action)
             state, u, info = controller.step(state, y, reference, applied)
             refused = jnp.isinf(buffer[: 2 * n + m]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
-            result = pack((refused, u, info))
-            return jnp.concatenate([result, jnp.zeros(head - len(result)), pack((controller, state))])
+            return pack((jnp.zeros(inputs), refused, u, info, controller, state))
 
-        def act_on_cpu(buffer: Array) -> Array:
-            result = kernel.as_one_kernel(dispatch.without_reductions(act), platform)(buffer)
-            return dispatch.on_calling_thread(result, never=buffer[head - 1] < 0)
-
-        self.act = jax.jit(act_on_cpu if platform == "cpu" else act, compiler_options=kernel.compiler_options(platform))
+        program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act
+        self.act = jax.jit(program, compiler_options=kernel.compiler_options(platform))
         self.unpack = jax.jit(partial(unpack, layout))
 
 
@@ -79,17 +76,17 @@ class Agent:
             reference: The state to reach, shape (n,). None means the origin, so give it at every step.
             applied: What the actuator really did last step, shape (m,), if that was not the returned action.
         """
-        n, m, head, buffer = self._n, self._m, self._programs.head, self._buffer.copy()
-        buffer[:n], buffer[n:head] = _signal("y", y, n), 0
+        n, m, inputs, buffer = self._n, self._m, self._programs.inputs, self._buffer.copy()
+        buffer[:n] = _signal("y", y, n)
         if reference is not None:
             buffer[n : 2 * n] = _signal("reference", reference, n)
         if applied is not None:
-            buffer[2 * n : 2 * n + m], buffer[head - 1] = _signal("applied", applied, m), 1
+            buffer[2 * n : 2 * n + m], buffer[inputs - 1] = _signal("applied", applied, m), 1
         result = np.asarray(self._programs.act(buffer))
-        if result[0]:
+        if result[inputs]:
             raise ValueError(_refusal(*np.split(buffer[: 2 * n + m], [n, 2 * n])))
         self._buffer, self._acted = result, True
-        return result[1 : m + 1].copy()
+        return result[inputs + 1 : inputs + 1 + m].copy()
 
     def learn(self, xs: ArrayLike, us: ArrayLike) -> None:
         """Learn from a record, and start a new episode.
@@ -126,9 +123,11 @@ class Agent:
         """What happened in the last `act`; None before the first, and after any other change to the agent."""
         if not self._acted:
             return None
-        values, flags = self._buffer[1 + self._m :], StepInfo._fields.index("bellman_error")
-        terms = values[flags + 1 :][: self._programs.horizon].copy()
-        return StepInfo._make([*map(bool, values[:flags]), float(values[flags]), terms])
+        values, flags = (
+            self._buffer[self._programs.inputs + 1 + self._m : self._programs.head],
+            StepInfo._fields.index("bellman_error"),
+        )
+        return StepInfo._make([*map(bool, values[:flags]), float(values[flags]), values[flags + 1 :].copy()])
 
     @property
     def state(self) -> ControllerState:

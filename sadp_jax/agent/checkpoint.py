@@ -78,5 +78,5 @@ def load(path: Path, controller: Controller, like: ControllerState) -> Controlle
         plain = jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
         if (arrays[name].shape, arrays[name].dtype) != (plain.shape, plain.dtype):
             raise ValueError(f"{path} is damaged: its {name} has the wrong shape or type")
-        leaves.append(jax.random.wrap_key_data(arrays[name]) if is_key(leaf.dtype) else arrays[name])
+        leaves.append(jax.random.wrap_key_data(jnp.asarray(arrays[name])) if is_key(leaf.dtype) else arrays[name])
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -80,7 +80,12 @@ def run_gym(
     max_steps = checks.count("max_steps", max_steps, most=limits.STEPS)
     if isinstance(env, str):
         with closing(make(env)) as made:
-            options = {"episodes": episodes, "seed": seed, "reference": reference, "max_steps": max_steps}
+            options: dict[str, Any] = {
+                "episodes": episodes,
+                "seed": seed,
+                "reference": reference,
+                "max_steps": max_steps,
+            }
             return run_gym(made, cost, **options, agent=agent, progress=progress, **settings)
     n, m = sizes(env)
     if agent is None:

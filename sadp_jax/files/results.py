@@ -26,7 +26,8 @@ def run_rows(result: MonteCarlo) -> Iterator[tuple[int, float, int, int]]:
 
 def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
     """Write an experiment with every default filled in, and beside it copies of the files that it names."""
-    settings, homes = copy.deepcopy(experiment.settings), {}  # type: ignore[var-annotated]
+    settings = copy.deepcopy(experiment.settings)
+    homes: dict[Path, int | str] = {}
 
     def bring(*files: Path) -> str:
         # Files from one folder stay together, so that they can import each other.
@@ -67,7 +68,7 @@ def load_results(path: str | os.PathLike[str]) -> dict[str, MonteCarlo]:
     signals = [name.removesuffix("_step") for name in arrays if name.endswith("_step")]
     return {
         str(name): MonteCarlo(
-            *(arrays[column][i] for column in RUN_COLUMNS[1:]),
+            **{column: arrays[column][i] for column in RUN_COLUMNS[1:]},
             bands={signal: Band(*(arrays[f"{signal}_{field}"][i] for field in Band._fields)) for signal in signals},
             trajectories={},
         )

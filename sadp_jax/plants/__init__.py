@@ -1,4 +1,4 @@
-"""Plants to simulate: the built-in ones, and constructors for your own."""
+"""Plants to simulate, and constructors for your own. `BUILT_IN` maps each built-in plant's name to its function."""
 
 from collections.abc import Callable
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, linalg
 from sadp_jax.control.cost import QuadraticCost

@@ -97,7 +97,7 @@ class Workers:
 
     def _call(self, first: int, keep_below: int) -> list[Chunk]:
         with jax.enable_x64(self.double_precision):  # the caller's setting may be local to its thread
-            result = self.compiled(*self.arguments, np.arange(first, first + self.span, self.size, np.uint32))
+            result = self.compiled(*self.arguments, np.arange(first, first + self.span, self.size, dtype=np.uint32))
             fields = [np.split(np.asarray(field), self.devices) for field in result[: 4 if first < keep_below else 3]]
         return [Chunk(*parts, *[None] * (4 - len(fields))) for parts in zip(*fields, strict=True)]
 

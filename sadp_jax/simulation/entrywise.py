@@ -21,6 +21,8 @@ from sadp_jax.pytree import pytree, static
 from sadp_jax.simulation import primitives
 
 Table = np.ndarray  # of objects: each entry is a NumPy scalar (a constant) or a traced scalar
+# XLA computes a shared value again for each of its users. A barrier after this many operations makes it store one.
+STORE_AFTER = 10
 
 
 @pytree
@@ -53,8 +55,8 @@ def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for arguments and results that are split. It ignores custom derivatives: do not differentiate it."""
 
     def rewritten(*arguments: Any) -> Any:
-        nodes, structure = jax.tree.flatten(arguments, is_leaf=_is_split)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.eval_shape(join, structure.unflatten(nodes)))
+        nodes = jax.tree.leaves(arguments, is_leaf=_is_split)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.eval_shape(join, arguments))
         tables = [_pack(node.entries, node.shape) if _is_split(node) else _table(node) for node in nodes]
         results = (
             Split([jnp.asarray(entry) for entry in table.flat], shape.shape) if table.size else jnp.zeros_like(shape)
@@ -113,6 +115,7 @@ class _Interpreter:
 
     def __init__(self) -> None:
         self.emitted: dict[Any, tuple[Any, Any]] = {}
+        self.effort: dict[int, int] = {}
 
     def run(self, program: Any, arguments: Sequence[Table]) -> list[Table]:
         return primitives.interpret(program, arguments, self.apply, _table)
@@ -161,7 +164,10 @@ class _Interpreter:
         key = (name, *sorted(ids)) if name in primitives.COMMUTATIVE else (name, str(params), *ids)
         if key not in self.emitted:  # the operands are kept too, so that their ids stay theirs
             emit = primitives.COMMUTATIVE.get(name, partial(primitive.bind, **params))
-            self.emitted[key] = emit(*operands), operands
+            result, effort = emit(*operands), 1 + sum(self.effort.get(id(operand), 0) for operand in operands)
+            if effort > STORE_AFTER:
+                result, effort = lax.optimization_barrier(result), 0
+            self.emitted[key], self.effort[id(result)] = (result, operands), effort
         return self.emitted[key][0]
 
     def each(self, primitive: core.Primitive, params: dict[str, Any], operands: Sequence[Table]) -> Table:
@@ -188,13 +194,10 @@ class _Interpreter:
 
     def unroll(self, equation: Any, operands: list[Table]) -> list[Table]:
         body, length = equation.params["jaxpr"], equation.params["length"]
-        # What is scanned over has one more axis outside the body than inside it.
-        whole = sum(inner.ndim == outer.ndim for inner, outer in zip(body.in_avals, operands, strict=True))
-        carried = sum(a.ndim == var.aval.ndim for a, var in zip(body.out_avals, equation.outvars, strict=True))
-        fixed, carry, outputs = operands[: whole - carried], operands[whole - carried : whole], {}
+        (fixed, carry, sequences), outputs = primitives.scan_operands(equation, operands), {}
         for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
-            results = self.run(body, [*fixed, *carry, *(table[i, ...] for table in operands[whole:])])
-            carry, outputs[i] = results[:carried], results[carried:]
+            results = self.run(body, [*fixed, *carry, *(table[i, ...] for table in sequences)])
+            carry, outputs[i] = results[: len(carry)], results[len(carry) :]
         return [*carry, *map(np.stack, zip(*(outputs[i] for i in range(length)), strict=True))]
 
     def index(self, equation: Any, operands: list[Table]) -> Table:

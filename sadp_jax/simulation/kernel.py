@@ -21,7 +21,7 @@ _SELF_CONTAINED = {
     *primitives.REDUCTIONS,
     *primitives.REARRANGING,
     *primitives.INDEXING,
-    *("while", "scan", "cond", "iota", "threefry2x32", "bitcast_convert_type"),
+    *("while", "scan", "cond", "iota", "optimization_barrier", "threefry2x32", "bitcast_convert_type"),
 }
 
 
@@ -54,7 +54,15 @@ def compiler_options(platform: str) -> dict[str, Any]:
     XLA leaves the upper half of AVX-512 registers unused unless it is asked, and LLVM's higher optimisation levels
     lengthen compilation by half without making these programs faster.
     """
-    return {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1} if platform == "cpu" else {}
+    return (
+        {
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_backend_optimization_level": 1,
+            "xla_cpu_copy_insertion_use_region_analysis": True,
+        }
+        if platform == "cpu"
+        else {}
+    )
 
 
 @cache

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, noise
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
@@ -86,9 +86,9 @@ class Carry(NamedTuple):
 class Inputs(NamedTuple):
     """One run's share of the outside world at one step."""
 
-    reference: Array | None
-    measurement_noise: Array | None
-    process_noise: Array | None
+    reference: Any  # each has shape (n,), or is None
+    measurement_noise: Any
+    process_noise: Any
 
 
 @jax.jit
@@ -221,7 +221,7 @@ def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -
         loop, carry = jax.tree.map(lambda leaf: jnp.where(diverged, lax.stop_gradient(leaf), leaf), (loop, carry))
         return _run_checkpointed(loop, carry, streams)
 
-    return jax.jvp(lambda *batch: jax.vmap(one_run, (None, 0, 0, 0))(*batch, diverged), primals, tangents)
+    return jax.jvp(partial(jax.vmap(one_run, (None, 0, 0)), diverged=diverged), primals, tangents)
 
 
 def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:

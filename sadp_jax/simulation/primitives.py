@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "ceil", "clamp", "convert_element_type", "div", "eq", "floor", "ge", "gt"),
@@ -69,11 +68,11 @@ FOLDING: dict[str, Callable[..., Any]] = {
 def _broadcast(
     table: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: tuple[int, ...], **_: Any
 ) -> np.ndarray:
-    new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    new_axes = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(table, new_axes), shape)
 
 
-def _slice(table: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+def _slice(table: Any, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
     return table[(*map(slice, start_indices, limit_indices, strides or [1] * table.ndim), ...)]
 
 
@@ -113,8 +112,16 @@ def interpret(
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(var: Any) -> Any:
-        return constant(var.val, var.aval.dtype) if isinstance(var, core.Literal) else values[var]
+        return constant(var.val, var.aval.dtype) if hasattr(var, "val") else values[var]  # a literal or a variable
 
     for equation in jaxpr.eqns:
         values.update(zip(equation.outvars, apply(equation, [read(var) for var in equation.invars]), strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def scan_operands(equation: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's constants, first carry and sequences. Sequences have one more axis outside the body than inside it."""
+    body = equation.params["jaxpr"]
+    whole = sum(inner.ndim == outer.aval.ndim for inner, outer in zip(body.in_avals, equation.invars, strict=True))
+    carried = sum(inner.ndim == outer.aval.ndim for inner, outer in zip(body.out_avals, equation.outvars, strict=True))
+    return operands[: whole - carried], operands[whole - carried : whole], operands[whole:]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo

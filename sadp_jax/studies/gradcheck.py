@@ -126,7 +126,12 @@ _CLOSED_LOOPS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
 
 
 def _total_cost(make: Callable[..., Any], seed: int, settings: dict[str, Any]) -> Any:
-    return simulate(*make(**settings), seed, CLOSED_LOOP_STEPS).total_cost
+    plant, made = make(**settings)
+    return simulate(plant, made, seed, CLOSED_LOOP_STEPS).total_cost
+
+
+def _varied(total: Callable[..., Any], settings: dict[str, Any], key: str, value: np.ndarray) -> float:
+    return float(total(settings | {key: value}))
 
 
 def closed_loop_checks(seed: int) -> Iterator[Check]:
@@ -141,6 +146,5 @@ def closed_loop_checks(seed: int) -> Iterator[Check]:
         )
         for key, value in settings.items():
             with jax.enable_x64(True):  # differences need the digits
-                step = 1e-6 * np.abs(value).max()
-                expected = differences(lambda v, k=key, s=settings, f=total: float(f(s | {k: v})), value, step)  # type: ignore[misc]
+                expected = differences(partial(_varied, total, settings, key), value, 1e-6 * np.abs(value).max())
             yield _check(f"{name} run, ∂cost/∂{key}", "finite differences", found[key], expected, CLOSED_LOOP)

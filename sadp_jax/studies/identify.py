@@ -133,9 +133,19 @@ def identify(log: Log, lags: int = 0) -> Identification:
 
     one_step = zs @ F[:n].T + model.offset[:n]
     previous = np.where(np.isnan(one_step), np.nan, zs[:, :n])
-    errors = [_rmse(predicted, states[split:]) for predicted in (one_step, free, previous, start)]
-    snapshot_rows = np.minimum(block * np.arange(1, len(snapshots) + 1), split)
-    result = Identification(model, split, one_step, free, *errors, snapshot_rows, np.asarray(snapshots), [])  # type: ignore[call-arg, arg-type]
+    result = Identification(
+        model=model,
+        split=split,
+        one_step=one_step,
+        free_run=free,
+        one_step_rmse=_rmse(one_step, states[split:]),
+        free_run_rmse=_rmse(free, states[split:]),
+        no_change_one_step_rmse=_rmse(previous, states[split:]),
+        no_change_free_run_rmse=_rmse(start, states[split:]),
+        snapshot_rows=np.minimum(block * np.arange(1, len(snapshots) + 1), split),
+        snapshots=np.asarray(snapshots),
+        warnings=[],
+    )
     return result._replace(warnings=[*log.notes, *_data_warnings(log, varies), *_model_warnings(log, result)])
 
 

@@ -46,6 +46,10 @@ class CaseStudy(NamedTuple):
     errors: np.ndarray  # (runs, 21): the Bellman error over them
 
 
+def _cost() -> Any:
+    return plants.paper().cost
+
+
 def _internals(state: ControllerState, info: StepInfo) -> dict[str, Array]:
     return {"A": state.model.A, "B": state.model.B, "Q": info.terms, "bellman_error": jnp.abs(info.bellman_error)}
 
@@ -53,10 +57,9 @@ def _internals(state: ControllerState, info: StepInfo) -> dict[str, Array]:
 def run(noise: float, runs: int, seed: int, progress: Callable[[int], None] | None = None) -> CaseStudy:
     """Run the four schemes under the same noise."""
     plant, results = plants.paper(noise), {}
-    assert plant.cost is not None
     for scheme in SCHEMES:
         record = _internals if scheme == "sadp-q" else None
-        controller = paper_controller(plant.cost, scheme)
+        controller = paper_controller(_cost(), scheme)
         results[scheme] = monte_carlo(
             plant, controller, seed, runs, STEPS, record=record, points=POINTS, progress=progress
         )
@@ -117,11 +120,11 @@ def claims(study: CaseStudy) -> list[Claim]:
 
 def yardsticks() -> dict[str, float]:
     """The noise-free total cost of doing nothing, and of the best actions for the true plant."""
-    plant, horizon = plants.paper(None), 100  # by then the state is below 1e-15
+    plant, cost, horizon = plants.paper(None), _cost(), 100  # by then the state is below 1e-15
 
     def total(us: Array) -> Array:
         def advance(x: Array, u: Array) -> tuple[Array, Array]:
-            return plant.dynamics(x, u), plant.cost(x, u)  # type: ignore[misc]
+            return plant.dynamics(x, u), cost(x, u)
 
         return lax.scan(advance, plant.x0, us[:, None])[1].sum()
 

@@ -83,7 +83,7 @@ class BoundedActor:
             return evaluate(cost, x[:n] + y_target - reference, u + u_target) - tangent + extra
 
         curvature += jnp.pad(caution, (n, 0))
-        places = np.eye(size + m)[[*range(n), *range(size, size + m)]]  # lagged copies cost nothing
+        places = jnp.asarray(np.eye(size + m)[[*range(n), *range(size, size + m)]])  # lagged copies cost nothing
         whole = linalg.dot(places.T, linalg.dot(curvature, places)) if model.lags else curvature
         drift = model._replace(x=x_target).predict(u_target) - x_target
         return Problem(

@@ -51,10 +51,10 @@ class AdaptiveModel(NamedTuple):
         n, (size, m) = self.noise.shape[-1], self.B.shape[-2:]
         return (size - n) // (n + m)
 
-    def at_rest(self) -> tuple[np.ndarray, np.ndarray]:
+    def at_rest(self) -> tuple[Array, Array]:
         """The matrices (N, n) and (N, m) that give the state of a plant that rests at y under u."""
         n, m, lags = len(self.noise), self.B.shape[1], self.lags
-        rows = np.eye(n + m)[[*range(n)] * (lags + 1) + [*range(n, n + m)] * lags]
+        rows = jnp.asarray(np.eye(n + m)[[*range(n)] * (lags + 1) + [*range(n, n + m)] * lags])
         return rows[:, :n], rows[:, n:]
 
     def resting(self, y: Array, u: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from sadp_jax.control.parts import Decision
 from sadp_jax.control.problem import Problem
 from sadp_jax.pytree import pytree, static
 
-Optimizer = optax.GradientTransformation | Callable[[Array], optax.GradientTransformation]
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[[Array], optax.GradientTransformation]
 
 
 @pytree

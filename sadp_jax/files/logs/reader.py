@@ -21,14 +21,23 @@ _SPELLED_OUT = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "tab":
 
 @dataclass(frozen=True)
 class Log:
-    """The chosen columns of a log, as float64 with NaN for missing samples."""
+    """The chosen columns of a log, as float64 with NaN for missing samples.
 
-    states: np.ndarray  # (rows, n)
-    inputs: np.ndarray  # (rows, m)
-    time: np.ndarray | None  # (rows,) in seconds. Dates and clock times count from the first.
+    Attributes:
+        states: Shape (rows, n).
+        inputs: Shape (rows, m).
+        time: Seconds, shape (rows,), or None. Dates and clock times count from the first.
+        state_names: The n names, as the file spells them.
+        input_names: The m names.
+        notes: One-line warnings about what was skipped or assumed.
+    """
+
+    states: np.ndarray
+    inputs: np.ndarray
+    time: np.ndarray | None
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
-    notes: tuple[str, ...]  # One-line warnings about what was skipped or assumed.
+    notes: tuple[str, ...]
 
 
 def read_log(
@@ -41,7 +50,7 @@ def read_log(
     delimiter: str | None = None,
     encoding: str | None = None,
 ) -> Log:
-    """Read columns, given by name or by number from 1, from a delimited text file.
+    """Read columns, given by name or by number from 1, from a delimited text file into a `Log`.
 
     The decimal mark, the delimiter and the encoding are detected unless given. Whatever is wrong or ambiguous raises
     a one-line ValueError with the file, the line, the value and the cause.

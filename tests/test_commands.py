@@ -1,0 +1,111 @@
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sadp_jax.control import objectives
+from sadp_jax.plots import paper as figures
+from sadp_jax.studies import gradcheck, paper, statistics
+
+
+def test_help_does_not_import_jax():
+    code = """
+import sys
+from sadp_jax.cli import app, main
+for command in app.registered_commands:
+    assert main([command.callback.__name__, "--help"]) == 0
+assert main([]) == 0 and "jax" not in sys.modules and "matplotlib" not in sys.modules
+"""
+    assert "--resume" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["paper", "--runs", "0"], 2, "--runs"),
+        (["paper", "--noise", "nan"], 1, "--noise must be finite"),
+        (["paper", "--precision", "16"], 2, "--precision"),
+        (["papr"], 2, "No such command"),
+        (["run", "missing.toml"], 1, "missing.toml"),
+        (["run", "e.toml", "--processes", "2"], 1, "go together"),
+        (["sweep", "e.toml", "--set", "beta"], 1, "KEY=VALUE"),
+    ],
+)
+def test_errors_take_one_line(arguments, status, message, sadp_command):
+    found, output, error = sadp_command(*arguments)
+    assert (found, output, error.count("\n")) == (status, "", 1) and message in error
+
+
+@pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU")
+def test_a_missing_gpu_gives_the_install_hint(sadp_command):
+    status, _, error = sadp_command("paper", "--device", "gpu")
+    assert status == 1 and ".[cuda]" in error
+
+
+def test_plants(sadp_command):
+    listed = {
+        plant["name"]: (plant["states"], plant["inputs"]) for plant in json.loads(sadp_command("plants", "--json")[1])
+    }
+    assert len(listed) == 9 and listed["boeing747"] == (4, 2)
+
+
+def test_paper(sadp_command, tmp_path):
+    status, output, _ = sadp_command("paper", "--runs", 32, "--out", "out")
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert status == 0 and "sADP-Q beats MPC" in output and "does not hold" in output
+    assert all((tmp_path / "out" / name).read_bytes().startswith(b"\x89PNG") for name in figures.FILES)
+    assert summary["yardsticks"] == pytest.approx({"no_control": 1.757, "optimum": 1.584}, abs=1e-3)
+    medians = {row["scheme"]: row["median"]["value"] for row in summary["costs"] if row["noise"] == 0.01}
+    assert medians == pytest.approx({"gd": 3730, "mpc": 3028, "adp-q": 277, "sadp-q": 178}, rel=0.01)
+    assert [claim["verdict"] for claim in summary["claims"] if claim["noise"] == 0.01] == ["holds"] * 7
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"),
+    [(7, 9, "holds"), (1, 3, "does not hold"), (5, 8, "not shown"), (-np.inf, np.inf, "not shown")],
+)
+def test_verdicts_follow_the_interval(low, high, verdict):
+    assert paper._verdict(statistics.Interval(low, low, high), 6, 10) == verdict
+
+
+@given(size=st.integers(6, 3000))
+def test_intervals_agree_with_scipy(size):
+    samples = np.random.default_rng(size).exponential(size=size)
+    expected = scipy.stats.quantile_test(samples).confidence_interval()
+    assert statistics.median(samples) == pytest.approx((np.median(samples), *expected))
+    assert statistics.mean(samples)[1:] == pytest.approx(scipy.stats.ttest_1samp(samples, 0).confidence_interval())
+
+
+def test_diverged_runs_count_in_the_statistics():
+    costs = np.array([1, 2, 3, np.inf, np.inf])
+    summary = statistics.summary(costs)
+    assert (summary["diverged"], summary["median"].value, summary["mean"].value) == (2, 3, np.inf)
+    assert statistics.difference(costs, np.array([np.inf, np.inf, 5, np.inf, 1])).value == -2
+
+
+def test_gradcheck_passes(sadp_command):
+    status, output, _ = sadp_command("gradcheck", "--cases", 1, "--json")
+    checks = json.loads(output)["checks"]
+    assert status == 0 and len(checks) == 25
+    assert max(check["error"] for check in checks if check["against"] == "hand-derived") < 1e-10
+
+
+def test_gradcheck_catches_a_wrong_gradient(sadp_command, monkeypatch):
+    total = objectives.total
+
+    def slightly_wrong(*arguments, **options):
+        value = total(*arguments, **options)
+        return value + 1e-6 * (value - jax.lax.stop_gradient(value))
+
+    monkeypatch.setattr(objectives, "total", slightly_wrong)
+    monkeypatch.setattr(
+        gradcheck, "_actor_gradient", jax.jit(lambda *a, f=gradcheck._actor_gradient.__wrapped__: f(*a))
+    )
+    status, output, _ = sadp_command("gradcheck", "--cases", 1, "--no-closed-loop")
+    assert status == 1 and output.count("MISMATCH") == 8
