@@ -42,7 +42,7 @@ def quadratic_form(matrix: Array, z: Array) -> Array:
 
 def diagonal(matrix: Array) -> Array:
     """The main diagonal, without the gather whose gradient would be a scatter."""
-    return jnp.where(jnp.eye(*matrix.shape, dtype=bool), matrix, 0).sum(1)
+    return jnp.where(jnp.eye(len(matrix), matrix.shape[1], dtype=bool), matrix, 0).sum(1)
 
 
 def diagonal_matrix(entries: Array) -> Array:

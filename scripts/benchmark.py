@@ -204,9 +204,8 @@ def measure(name: str, repeats: int) -> None:
         np.testing.assert_allclose([costs[0] for _, costs, _ in first], first[0][1][0], rtol=1e-6)
     if name in CHECKED[:3]:
         np.testing.assert_allclose([costs.mean() for _, costs, _ in rounds[0]], rounds[0][0][1].mean(), rtol=0.02)
-    print(
-        f"\n### {name}\n\n| contender | cores | runs × steps | seconds | ns a step | against the first | compile (s) | peak MB |"
-    )
+    print(f"\n### {name}\n")
+    print("| contender | cores | runs × steps | seconds | ns a step | against the first | compile (s) | peak MB |")
     print("|---" * 8 + "|")
     per_step = []
     for i, contender in enumerate(GROUPS[name]):

@@ -119,7 +119,8 @@ def other_plants() -> None:
     schedules = [[(50, 40), (40, 45)], [(40, 35), (55, 40)], [(45, 35), (35, 30)], [(30, 30), (60, 50)]]
     errors = np.array([heater_error(seed, schedules[seed % 4]) for seed in range(200)])
     print(
-        f"TCLab: median {np.median(errors):.2f} °C, worst {errors.max():.2f}; within 0.33: {np.sum(errors <= 0.33)} of {len(errors)}"
+        f"TCLab: median {np.median(errors):.2f} °C, worst {errors.max():.2f}; "
+        f"within 0.33: {np.sum(errors <= 0.33)} of {len(errors)}"
     )
     plant = sadp.plants.paper(0.01)
     for offset in (True, False):
@@ -127,7 +128,8 @@ def other_plants() -> None:
             plant, sadp.controller(plant.cost, probe=0.3, offset=offset), 0, 1024, 3000
         ).total_cost
         print(
-            f"The paper's plant, offset={offset}: median {np.median(totals):.2f}, worst {totals.max():.1f}; within 5: {np.mean(totals <= 5):.1%}"
+            f"The paper's plant, offset={offset}: median {np.median(totals):.2f}, worst {totals.max():.1f}; "
+            f"within 5: {np.mean(totals <= 5):.1%}"
         )
 
 

@@ -42,6 +42,7 @@ if __name__ == "__main__":
         tuning = sadp.tune(tables | {"steps": STEPS, "seed": seed}, runs=RUNS)
         found, tried = random_search(tuning.seconds, seed)
         print(
-            f"| {seed} | {tuning.seconds:.0f} | {tuning.before.mean():.1f} | {tuning.after.mean():.3f} | {found:.3f} | {tried} |",
+            f"| {seed} | {tuning.seconds:.0f} | {tuning.before.mean():.1f} | {tuning.after.mean():.3f} "
+            f"| {found:.3f} | {tried} |",
             flush=True,
         )

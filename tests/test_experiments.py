@@ -179,7 +179,8 @@ def test_a_bad_grid_is_refused_before_anything_runs(grid, message):
 
 
 def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path):
-    text = 'runs = 32\nsteps = 400\n[plant]\nname = "paper"\n[noise]\nmeasurement = 0.01\n[[controllers]]\nscheme = "sadp-q"\n'
+    text = 'runs = 32\nsteps = 400\n[plant]\nname = "paper"\n[noise]\nmeasurement = 0.01\n'
+    text += '[[controllers]]\nscheme = "sadp-q"\n'
     (tmp_path / "e.toml").write_text(text)
     status, output, _ = sadp_command("tune", "e.toml", "--iterations", 8, "--runs", 8, "--out", "out", "--json")
     summary = json.loads(output)

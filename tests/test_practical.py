@@ -1,5 +1,7 @@
 """The practical controller's parts, through agents of one size so that they compile once."""
 
+import itertools
+
 import control
 import jax
 import jax.numpy as jnp
@@ -196,7 +198,7 @@ def test_applied_is_what_it_learns_from():
 @given(values=st.lists(st.floats(allow_infinity=False), min_size=2, max_size=40))
 def test_any_measurements_give_finite_actions_within_bounds(values):
     learner = agent(u_min=0.5, u_max=2)
-    for y in zip(values, values[1:], strict=False):
+    for y in itertools.pairwise(values):
         assert 0.5 <= learner.act(y)[0] <= 2
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(learner.state))
 

@@ -98,9 +98,7 @@ class Agent:
         xs, us = checks.real("xs", xs), checks.real("us", us)
         for name, rows in (("xs", xs), ("us", us)):
             if np.isinf(rows).any():
-                raise ValueError(
-                    f"{name} must not hold infinity (row {np.argwhere(np.isinf(rows))[0, 0]}); NaN marks a missing value"
-                )
+                raise ValueError(f"{name} must not hold infinity, as row {np.argwhere(np.isinf(rows))[0, 0]} does")
         state = kernel.compiled(Controller.learn, kernel.default_platform())(self._controller, self.state, xs, us)
         if not np.isfinite(state.model.A).all():
             raise ValueError("the published filter cannot learn from missing values: use controller()")

@@ -156,8 +156,10 @@ def _plant(table: schema.PlantTable, folder: Path) -> plants.Plant:
 
 
 def _with_noise(plant: plants.Plant, table: schema.NoiseTable) -> plants.Plant:
-    levels = {f"{k}_noise": checks.per_channel(k, level, plant.n_states, least=0) for k, level in table.given().items()}
-    return replace(plant, **levels)  # type: ignore[arg-type]
+    levels: dict[str, Any] = {
+        f"{k}_noise": checks.per_channel(k, level, plant.n_states, least=0) for k, level in table.given().items()
+    }
+    return replace(plant, **levels)
 
 
 def _cost(table: schema.CostTable, plant: plants.Plant, folder: Path) -> tuple[Cost, dict[str, Any]]:

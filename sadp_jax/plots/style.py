@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from sadp_jax.simulation.tally import Band
 
@@ -20,7 +20,7 @@ BAND_NOTE = "median and 10–90% of runs"
 MOST_PANELS = 8
 _STYLE: Any = {
     "text.parse_math": False,  # a column named $x_1 is text
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
