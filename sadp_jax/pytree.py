@@ -31,6 +31,23 @@ def is_key(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
+def in_current_precision(tree: T) -> T:
+    """Cast what was built under the other setting of `jax_enable_x64`."""
+    dtype = jnp.result_type(float)
+
+    def cast(leaf: Any) -> Any:
+        return (
+            leaf.astype(dtype) if getattr(leaf, "dtype", dtype).name in {"float32", "float64"} - {dtype.name} else leaf
+        )
+
+    return jax.tree.map(cast, tree)
+
+
+def is_double_precision() -> bool:
+    """Whether the caller has `jax_enable_x64` on."""
+    return jnp.result_type(float) == jnp.float64
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -85,6 +85,13 @@ def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch)
     refused("version 2, newer")
 
 
+def test_a_large_weight_does_not_hide_a_different_cost(tmp_path):
+    one, other = (sadp.Agent(sadp.controller(sadp.quadratic_cost(np.diag([1e9, 1]), R))) for R in (0.1, 0.2))
+    one.save(tmp_path / "agent")
+    with pytest.raises(ValueError, match="its cost differs"):
+        other.load(tmp_path / "agent")
+
+
 def test_an_interrupted_save_keeps_the_old_file(tmp_path, monkeypatch):
     def interrupted(file, **_):
         file.write(b"half")

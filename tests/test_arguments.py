@@ -48,6 +48,7 @@ PAPER = sadp.paper_controller(COST)
         (lambda: sadp.controller(COST, prior=(A, B, [1, 1]), offset=False), "the prior has an offset"),
         (lambda: sadp.controller(sadp.quadratic_cost(1, 0)), "R must be positive definite"),
         (lambda: sadp.controller(unit_cost(30), lags=20), "the model's size"),
+        (lambda: sadp.simulate(sadp.plants.uav(), sadp.controller(lambda x, u: x @ x, lags=64), 0), "the model's size"),
         (lambda: sadp.plants.paper(-1), "measurement_noise must be at least 0"),
         (lambda: sadp.plants.pendulum(x0=[1, 2, 3]), "x0 must be a vector of length 2"),
         (lambda: sadp.plants.linear(A, np.ones((3, 1))), "B must be a matrix of shape"),

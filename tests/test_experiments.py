@@ -9,6 +9,7 @@ import pytest
 from support import DATA, A, B
 
 import sadp_jax as sadp
+from sadp_jax.files import output
 from sadp_jax.plots import experiment as figures
 from sadp_jax.simulation import chunks
 
@@ -23,8 +24,8 @@ def read_csv(path):
 
 
 def test_run_writes_everything_and_repeats_exactly(sadp_command, tmp_path):
-    status, output, _ = sadp_command("run", FILE, "--out", "one")
-    assert status == 0 and NAME in output and "12 of 12" in output
+    status, printed, _ = sadp_command("run", FILE, "--out", "one")
+    assert status == 0 and NAME in printed and "12 of 12" in printed
     names = {"summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES}
     assert {path.name for path in (tmp_path / "one").iterdir()} == names
     rows, results = read_csv("one/runs.csv"), sadp.load_results("one")
@@ -94,7 +95,7 @@ def test_ctrl_c_leaves_no_results_and_resume_finishes(sadp_command, tmp_path, mo
         ("beta = 10.0", "beta = 'high'", "controllers[2].beta must be a number, got 'high'"),
         ("beta = 10.0", "horizon = 0", "controllers[2]: horizon must be between 1"),
         ("beta = 10.0", "steps = 5", "steps itself belongs above the first table"),
-        ('"sadp-q"', '"sadpq"', "controllers[1]: scheme must be one of"),
+        ('"sadp-q"', '"sadpq"', "controllers[1].scheme must be one of"),
         ("runs = 12", "runs = 1.5", "runs must be a whole number"),
         ("runs = 12", "runs = 0", "runs must be greater than or equal to 1"),
         ("version = 1", "version = 2", "version 2 is newer"),
@@ -115,9 +116,11 @@ def test_ctrl_c_leaves_no_results_and_resume_finishes(sadp_command, tmp_path, mo
 )
 def test_mistakes_are_reported_with_their_place(old, new, message, sadp_command, tmp_path):
     (tmp_path / "bad.toml").write_text(TEXT.replace(old, new), encoding="utf-8")
-    status, output, error = sadp_command("run", "bad.toml")
+    status, printed, error = sadp_command("run", "bad.toml")
     assert (
-        (status, output, error.count("\n")) == (1, "", 1) and error.startswith("error: bad.toml: ") and message in error
+        (status, printed, error.count("\n")) == (1, "", 1)
+        and error.startswith("error: bad.toml: ")
+        and message in error
     )
     assert not (tmp_path / "results").exists()
 
@@ -128,24 +131,46 @@ def test_experiment_files_in_any_encoding(encoding, tmp_path):
     assert list(sadp.load_experiment(tmp_path / "e.toml").controllers) == [NAME, "Kühler"]
 
 
-def test_own_files_come_along_with_the_results(sadp_command, tmp_path):
-    (own := tmp_path / "own").mkdir()
-    (own / "constants.py").write_text("RATE = -0.5\n")
-    (own / "my.py").write_text(
-        "from constants import RATE\ndef slope(x, u): return RATE * x + u\ndef cost(x, u): return x @ x\n"
-    )
-    tables = '[plant]\nfunction = "my.py:slope"\ndt = 0.1\nx0 = [4]\nn_inputs = 1\n[cost]\nfunction = "my.py:cost"\n'
-    (own / "e.toml").write_text(f'runs = 1\nsteps = 9\n{tables}[[controllers]]\nscheme = "gd"\nwindow = 1\nbeta = 0\n')
-    assert sadp_command("run", own / "e.toml", "--out", "out")[0] == 0
-    shutil.rmtree(own)
+def test_own_files_come_along_as_they_were_when_the_study_began(sadp_command, tmp_path, monkeypatch):
+    files = {
+        "parts/constants.py": "RATE = -0.5",
+        "my.py": "from parts.constants import RATE\ndef slope(x, u): return RATE * x + u",
+        "elsewhere/cost.py": "def r(x, u): return x @ x",
+        "e.toml": """runs = 1
+steps = 9
+plant = { function = "my.py:slope", dt = 0.1, x0 = [4], n_inputs = 1 }
+cost = { function = "elsewhere/cost.py:r" }
+controllers = [{ scheme = "gd", window = 1, beta = 0 }]""",
+    }
+    for name, text in files.items():
+        (tmp_path / "own" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "own" / name).write_text(text)
+    run = chunks.Workers.run
+    with monkeypatch.context() as patch:
+        patch.setattr(chunks.Workers, "run", lambda *arguments: shutil.rmtree("own") or run(*arguments))
+        assert sadp_command("run", "own/e.toml", "--out", "out")[0] == 0
     expected = np.sum((2 + 2 * np.exp(-0.05 * np.arange(9))) ** 2)
     assert sadp.run_experiment("out/experiment.toml")["gd"].total_cost == pytest.approx([expected])
 
 
+def test_force_spares_the_experiment_itself_and_mixes_no_studies(sadp_command, tmp_path):
+    (tmp_path / "experiment.toml").write_text(TEXT, encoding="utf-8")
+    assert "itself" in sadp_command("run", "experiment.toml", "--out", ".", "--force")[2]
+    assert sadp_command("run", FILE, "--out", "out")[0] == 0
+    (tmp_path / "out/notes.txt").touch()
+    assert sadp_command("sweep", FILE, "--set", "seed=1", "--out", "out", "--force")[0] == 0
+    assert (tmp_path / "out/notes.txt").exists() and not (tmp_path / "out/results.npz").exists()
+
+
+def test_one_command_at_a_time_uses_a_folder(sadp_command, tmp_path):
+    with output.results_folder(tmp_path / "out", [], force=False) as staging:
+        assert "in use" in sadp_command("run", FILE, "--out", "out", "--force")[2] and staging.exists()
+
+
 def test_init_writes_a_file_that_runs(sadp_command):
     assert sadp_command("init")[0] == 0 and "--force" in sadp_command("init")[2]
-    status, output, _ = sadp_command("run", "experiment.toml", "--json")
-    assert status == 0 and all(row["diverged"] == 0 for row in json.loads(output)["controllers"].values())
+    status, printed, _ = sadp_command("run", "experiment.toml", "--json")
+    assert status == 0 and all(row["diverged"] == 0 for row in json.loads(printed)["controllers"].values())
     final = sadp.load_results("results/experiment")["default probe"].bands["x"].mean[-1]
     np.testing.assert_allclose(final, [0.2, 0], atol=0.01)
 
@@ -182,8 +207,8 @@ def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path):
     text = 'runs = 32\nsteps = 400\n[plant]\nname = "paper"\n[noise]\nmeasurement = 0.01\n'
     text += '[[controllers]]\nscheme = "sadp-q"\n'
     (tmp_path / "e.toml").write_text(text)
-    status, output, _ = sadp_command("tune", "e.toml", "--iterations", 8, "--runs", 8, "--out", "out", "--json")
-    summary = json.loads(output)
+    status, printed, _ = sadp_command("tune", "e.toml", "--iterations", 8, "--runs", 8, "--out", "out", "--json")
+    summary = json.loads(printed)
     assert status == 0 and summary["after"]["mean"]["value"] < summary["before"]["mean"]["value"] / 10
     tuned = tomllib.loads((tmp_path / "out/tuned.toml").read_text())["controllers"][0]
     assert tuned["beta"] == summary["tuned"]["beta"] and tuned["filter_drift"] > 0

@@ -62,6 +62,13 @@ def test_a_run_diverges_at_the_first_step_beyond_the_limit():
     assert run.diverged and run.diverged_at == 7 and run.total_cost == np.inf and run.x[6] == 64
 
 
+def test_what_was_built_in_one_precision_runs_in_the_other_with_the_same_noise():
+    with jax.enable_x64(False):
+        single = study(runs=3).total_cost
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, study(runs=3).total_cost, rtol=1e-4)
+
+
 def test_bands_keep_a_fixed_sample_of_a_large_study():
     band = study(runs=9000, keep=False, points=3).bands["u"]
     assert band.sample.shape == (4096, 3, 1) and band.alive[0] == 9000
@@ -107,6 +114,10 @@ def test_a_large_plant_takes_the_array_form():
     plant = sadp.plants.linear(0.5 * np.eye(n), np.ones((n, m)), np.ones(n))
     controller = sadp.paper_controller(unit_cost(n, m), beta=0)
     assert not loop.is_small(loop.close_loop(plant, controller, 5, None, None, None, 1e9, ()))
+    lookup = jax.tree_util.Partial(lambda table, x, u: table[u.astype(int) + np.arange(2)], jnp.zeros(5000))
+    assert not loop.is_small(
+        loop.close_loop(sadp.plants.from_function(lookup, [0, 0], 1), CONTROLLER, 5, None, None, None, 1e9, ())
+    )
     states = 6 - 5 * 0.5 ** np.arange(5)
     np.testing.assert_allclose(
         sadp.monte_carlo(plant, controller, 0, 3, 5).total_cost, (n * states @ states + 5 * m) / 2
@@ -143,9 +154,9 @@ def test_gradient_of_a_study_ignores_diverged_runs_and_is_finite_at_rest():
 def test_gradient_reaches_a_parameter_that_a_plant_closes_over():
     def total(a):
         plant = sadp.plants.from_function(lambda x, u: a * x, [1.0], 1)
-        return sadp.simulate(plant, sadp.paper_controller(unit_cost(1), "gd", window=1, beta=0), 0, 3).total_cost
+        return sadp.simulate(plant, sadp.paper_controller(unit_cost(1), "gd", window=1, beta=0), 0, 17).total_cost
 
-    assert jax.jit(jax.grad(total))(0.5) == pytest.approx(0.5 + 2 * 0.5**3)  # of (1 + a² + a⁴)/2
+    assert jax.jit(jax.grad(total))(0.5) == pytest.approx(sum(k * 0.5 ** (2 * k - 1) for k in range(17)), rel=1e-12)
 
 
 @pytest.mark.parametrize("controller", [CONTROLLER, sadp.controller(PLANT.cost, -1, 1)], ids=["published", "practical"])

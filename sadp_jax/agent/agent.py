@@ -16,7 +16,7 @@ from sadp_jax.agent import checkpoint
 from sadp_jax.agent.model import LinearModel
 from sadp_jax.agent.packing import pack, unpack
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, known_sizes
-from sadp_jax.pytree import Layout
+from sadp_jax.pytree import Layout, in_current_precision
 from sadp_jax.simulation import dispatch, kernel
 
 
@@ -58,6 +58,7 @@ class Agent:
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
             raise ValueError(f"controller must be made by controller or paper_controller, got {controller!r:.60}")
+        controller = in_current_precision(controller)
         self._n, self._m = known_sizes(controller)
         state = _init(controller, checks.random_key("seed", seed))
         self._programs = _programs(Layout.of((controller, state)), kernel.default_platform())
@@ -144,6 +145,7 @@ class Agent:
 
     @controller.setter
     def controller(self, controller: Controller) -> None:
+        controller = in_current_precision(controller)
         if Layout.of(controller) != Layout.of(self._controller):
             raise ValueError("the new controller may differ in its numbers only, not in sizes, functions or algorithm")
         self._store(controller, self.state)

@@ -26,8 +26,11 @@ def _fingerprint(name: str, value: Any, owner: Any, n: int, m: int) -> Any:
     if name == "objective":
         return value.__name__
     if callable(value):
-        points = np.outer([0.1, -0.7, 1.3, 11.0], np.cos(np.arange(1, n + m + 1)))
-        return jax.vmap(value)(points[:, :n], points[:, n:])
+        # Along each axis and each pair of axes, so that a large weight cannot hide a small one.
+        axes, (rows, columns) = np.eye(n + m), np.triu_indices(n + m)
+        pairs = axes[rows] + axes[columns] if name == "cost" else axes
+        points = np.concatenate([0.35 * pairs, np.outer([0.1, -1.3, 11.0], np.cos(np.arange(1, n + m + 1)))])
+        return jax.lax.map(lambda z: value(z[:n], z[n:]), points)
     return "none" if value is None else value
 
 

@@ -32,7 +32,7 @@ class LinearModel:
 
     @classmethod
     def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
-        """A copy of a controller's `state.model`."""
+        """A copy of a controller's `state.model`, such as `run.state.model` from `simulate`."""
         A, B, offset = (np.array(part, float) for part in (model.A, model.B, model.offset))
         return cls(A, B, offset, getattr(model, "lags", 0), dt)
 

@@ -20,13 +20,14 @@ def run(
     Writes figures, each run's cost as CSV and NPZ, and an experiment.toml that repeats the study exactly.
     """
     runtime.start(device, options.Bits.DOUBLE, coordinator, processes, process_id)
-    from sadp_jax.files import output, results
+    from sadp_jax.files import named, output, results
     from sadp_jax.plots import experiment as figures
     from sadp_jax.studies.experiment import compare, run_experiment
 
     experiment, folder = study.load(file, precision), out or output.default_folder(file.stem, resume)
     settings = experiment.settings
-    names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES, results.INPUTS)
+    study.protect(file, folder / "experiment.toml")
+    names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES, named.INPUTS)
     with study.resumable(folder, names, settings, force, resume) as (staging, checkpoints):
         with terminal.progress("Running", settings["runs"] * len(experiment.controllers)) as advance:
             found = run_experiment(experiment, checkpoints=checkpoints, progress=advance)

@@ -45,7 +45,7 @@ def _use_cache() -> None:
 
     with suppress(OSError, RuntimeError):  # without a place for it, commands only start more slowly
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = jax.config.jax_compilation_cache_dir or str(home / "sadp_jax")
+        folder = jax.config.values["jax_compilation_cache_dir"] or str(home / "sadp_jax")
         if "://" not in folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", folder)

@@ -21,6 +21,14 @@ def load(file: Path, precision: Bits | None) -> "Experiment":
     return experiment if precision is None else experiment.with_settings({"precision": int(precision)})
 
 
+def protect(file: Path, target: Path) -> None:
+    """Refuse to write over the experiment that was read, unless that was written here too."""
+    from sadp_jax.files.results import WRITTEN
+
+    if target.exists() and target.samefile(file) and not file.read_bytes().startswith(WRITTEN.encode()):
+        raise ValueError(f"the results would replace {file} itself: choose another --out")
+
+
 @contextmanager
 def resumable(
     folder: Path, names: Sequence[str], settings: Any, force: bool, resume: bool
@@ -48,7 +56,13 @@ def record(staging: Path, summary: dict[str, Any], device: str) -> dict[str, Any
     """Write summary.json, with the versions, and return what it holds."""
     from sadp_jax.files import output
 
-    summary = {"version": 1, **summary, "device": device, "versions": output.versions()}
+    summary = {
+        "version": 1,
+        **summary,
+        "device": device,
+        "versions": output.versions(),
+        "files": output.files_in(staging),
+    }
     output.write_json(staging / "summary.json", summary)
     return summary
 

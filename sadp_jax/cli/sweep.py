@@ -58,13 +58,14 @@ def sweep(
     """
     grid = _grid(assignments)
     runtime.start(device, options.Bits.DOUBLE, coordinator, processes, process_id)
-    from sadp_jax.files import output, results
+    from sadp_jax.files import named, output, results
     from sadp_jax.plots import experiment as figures
     from sadp_jax.studies import statistics
     from sadp_jax.studies import sweep as grids
 
     experiment, folder = study.load(file, precision), out or output.default_folder(f"{file.stem}-sweep", resume)
-    names = ("summary.json", "experiment.toml", "sweep.csv", "runs.csv", *figures.SWEEP_FILES, results.INPUTS)
+    study.protect(file, folder / "experiment.toml")
+    names = ("summary.json", "experiment.toml", "sweep.csv", "runs.csv", *figures.SWEEP_FILES, named.INPUTS)
     with study.resumable(folder, names, experiment.settings | {"grid": grid}, force, resume) as (staging, checkpoints):
         total = experiment.settings["runs"] * len(experiment.controllers) * math.prod(map(len, grid.values()))
         with terminal.progress("Sweeping", total) as advance:

@@ -32,14 +32,15 @@ def tune(
     Reports the cost before and after on seeds that tuning did not use, and writes tuned.toml.
     """
     runtime.start(device)
-    from sadp_jax.files import output, results
+    from sadp_jax.files import named, output, results
     from sadp_jax.plots.experiment import draw_tuning
     from sadp_jax.studies import statistics
     from sadp_jax.studies import tune as tuner
 
     experiment, folder = study.load(file, precision), out or output.default_folder(f"{file.stem}-tune")
+    study.protect(file, folder / "tuned.toml")
     with output.results_folder(
-        folder, ("summary.json", "tuned.toml", "tuning.png", results.INPUTS), force=force
+        folder, ("summary.json", "tuned.toml", "tuning.png", named.INPUTS), force=force
     ) as staging:
         with terminal.progress("Tuning", iterations) as advance:
             tuning = tuner.tune(

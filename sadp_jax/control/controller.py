@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
@@ -176,15 +177,22 @@ def declared_sizes(cost: Cost, n_states: int | None, n_inputs: int | None) -> tu
     )
 
 
-def sized(controller: Controller, n: int | None, m: int | None) -> Controller:
-    """The controller for a plant with n states and m inputs, checked against them if both are known."""
-    if n is None or m is None:
+def sized(controller: Controller, n: int, m: int) -> Controller:
+    """The controller for a plant with n states and m inputs."""
+    if (controller.n_states, controller.n_inputs) == (n, m):
         return controller
     if controller.n_states not in (None, n) or controller.n_inputs not in (None, m):
         raise ValueError(
             f"the controller is for {controller.n_states} states and {controller.n_inputs} inputs, "
             f"but the plant has {n} and {m}"
         )
-    if (shape := checks.output_shape("cost", controller.cost, n, m)) not in ((), (1,), (1, 1)):
-        raise ValueError(f"cost must return one number, got shape {shape}")
-    return replace(controller, n_states=n, n_inputs=m)
+    return verified(replace(controller, n_states=n, n_inputs=m))
+
+
+def verified(controller: Controller) -> Controller:
+    """The controller, once its parts are known to fit its sizes; a mistake should not wait for the first step."""
+    if (n := controller.n_states) and (m := controller.n_inputs):
+        if (shape := checks.output_shape("cost", controller.cost, n, m)) not in ((), (1,), (1, 1)):
+            raise ValueError(f"cost must return one number, got shape {shape}")
+        jax.eval_shape(Controller.init, controller, 0)
+    return controller

@@ -1,6 +1,5 @@
 """Turn an experiment file into a plant, controllers and a reference schedule."""
 
-import copy
 import inspect
 import os
 import tomllib
@@ -15,13 +14,14 @@ import numpy as np
 import optax
 
 from sadp_jax import checks, limits, plants
-from sadp_jax.agent.model import LinearModel
 from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.control.practical.build import controller
-from sadp_jax.control.published.build import SCHEMES, paper_controller
-from sadp_jax.files import functions, schema
+from sadp_jax.control.published.build import paper_controller
+from sadp_jax.files import schema
+from sadp_jax.files.named import NamedFiles
 from sadp_jax.files.text import read_text
+from sadp_jax.plants.plant import SampledDynamics
 
 OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}
 
@@ -42,7 +42,7 @@ class Experiment:
     controllers: dict[str, Controller]
     reference: np.ndarray | None
     _given: dict[str, Any]
-    _folder: Path
+    _files: NamedFiles
     _builders: dict[str, Callable[..., Controller]]
 
     def with_settings(self, changes: Mapping[str, Any]) -> "Experiment":
@@ -51,15 +51,15 @@ class Experiment:
         A key is a path such as "steps", "noise.measurement" or "controllers.NAME.beta". A controller's setting
         alone, such as "beta", changes every controller that has it.
         """
-        given = copy.deepcopy(self._given)
+        given = plain_copy(self._given)
         for key, value in changes.items():
             for table, name in _places(given, key):
                 table[name] = value.tolist() if hasattr(value, "tolist") else value
-        return _build(given, self._folder)
+        return _build(given, self._files)
 
 
 def _places(given: dict[str, Any], key: str) -> list[tuple[dict[str, Any], str]]:
-    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit")}
+    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit", "reference")}
     for title in ("plant", "noise", "cost"):
         places |= {f"{title}.{name}": [(given[title], name)] for name in schema.TABLES[title].model_fields}
     for table in given["controllers"]:
@@ -79,7 +79,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
     if isinstance(source, Experiment):
         return source
     if isinstance(source, Mapping):
-        return _build(source, Path.cwd())
+        return _build(source, NamedFiles(Path.cwd()))
     path = Path(source)
     text = read_text(path, max_bytes=limits.EXPERIMENT_BYTES)
     with _place(str(path)):
@@ -87,7 +87,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
             contents = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"not valid TOML: {error}") from None
-        return _build(contents, path.resolve().parent)
+        return _build(contents, NamedFiles(path.resolve().parent))
 
 
 @contextmanager
@@ -98,38 +98,43 @@ def _place(name: str) -> Iterator[None]:
         raise ValueError(f"{name}: {error}") from error
 
 
-def _build(contents: Mapping[str, Any], folder: Path) -> Experiment:
+def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
     file = schema.validate(contents)
     names = [table.name or table.scheme for table in file.controllers]
     for number, (name, table) in enumerate(zip(names, file.controllers, strict=True), 1):
         if names.count(name) > 1 and table.name:
             raise ValueError(f"controllers[{number}].name {name!r} is used twice")
         table.name = f"{name} {number}" if names.count(name) > 1 else name
-    given, settings = (_plain(file) for _ in range(2))
+    given, settings = (plain_copy(file) for _ in range(2))
 
     with jax.enable_x64(file.precision == 64):
         with _place("plant"):
-            plant = _plant(file.plant, folder)
+            plant = _plant(file.plant, files)
         with _place("noise"):
             plant = _with_noise(plant, file.noise)
         with _place("cost"):
-            cost, settings["cost"] = _cost(file.cost, plant, folder)
+            cost, settings["cost"] = _cost(file.cost, plant, files)
         builders, controllers = {}, {}
         for number, table in enumerate(settings["controllers"], 1):
             with _place(f"controllers[{number}]"):
-                builders[table["name"]] = _builder(table, cost, plant, folder)
+                builders[table["name"]] = _builder(table, cost, plant, files)
                 controllers[table["name"]] = builders[table["name"]]()
                 _fill_defaults(table, controllers[table["name"]])
     settings["plant"].setdefault("x0", plant.x0.tolist())
+    if isinstance(plant.dynamics, SampledDynamics):
+        settings["plant"] = {"dt": float(plant.dynamics.dt), "substeps": plant.dynamics.substeps} | settings["plant"]
     levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
     settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
-    return Experiment(settings, plant, controllers, _schedule(file, plant.n_states), given, folder, builders)
+    return Experiment(settings, plant, controllers, _schedule(file, plant.n_states), given, files, builders)
 
 
-def _plain(value: Any) -> Any:
+def plain_copy(value: Any) -> Any:
+    """Tables as new dicts and lists. Functions stay the same objects, so that what was compiled for them is found."""
     if isinstance(value, schema.Table):
-        return {key: _plain(entry) for key, entry in value.given().items()}
-    return [_plain(entry) for entry in value] if isinstance(value, list) else value
+        value = value.given()
+    if isinstance(value, dict):
+        return {key: plain_copy(entry) for key, entry in value.items()}
+    return [plain_copy(entry) for entry in value] if isinstance(value, list) else value
 
 
 def _only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tuple[str, ...] = ()) -> None:
@@ -139,7 +144,7 @@ def _only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tu
         raise ValueError(f"{what} takes no {extra[0]}")
 
 
-def _plant(table: schema.PlantTable, folder: Path) -> plants.Plant:
+def _plant(table: schema.PlantTable, files: NamedFiles) -> plants.Plant:
     if table.name is not None:
         make = plants.BUILT_IN[checks.choice("name", table.name, plants.BUILT_IN)]
         sampling = ("dt", "substeps") if "dt" in inspect.signature(make).parameters else ()
@@ -150,7 +155,7 @@ def _plant(table: schema.PlantTable, folder: Path) -> plants.Plant:
             table.given(), "a function", ("function", "x0", "n_inputs"), () if table.dt is None else ("dt", "substeps")
         )
         make = plants.from_function if table.dt is None else plants.sampled
-        return make(functions.load(table.function, folder), **table.given("function"))
+        return make(files.function(table.function), **table.given("function"))
     _only(table.given(), "a plant without a name or a function", ("A", "B"), ("x0", "dt"))
     return plants.linear(**table.given())
 
@@ -162,10 +167,10 @@ def _with_noise(plant: plants.Plant, table: schema.NoiseTable) -> plants.Plant:
     return replace(plant, **levels)
 
 
-def _cost(table: schema.CostTable, plant: plants.Plant, folder: Path) -> tuple[Cost, dict[str, Any]]:
+def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tuple[Cost, dict[str, Any]]:
     if table.function is not None:
         _only(table.given(), "a function", ("function",))
-        return functions.load(table.function, folder), table.given()
+        return files.function(table.function), table.given()
     weights = {}
     for name, size in (("Q", plant.n_states), ("R", plant.n_inputs)):
         value = np.asarray(table.given().get(name, getattr(plant.cost, name, 1.0)), float)
@@ -177,21 +182,21 @@ def _cost(table: schema.CostTable, plant: plants.Plant, folder: Path) -> tuple[C
     return quadratic_cost(**weights), weights
 
 
-def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, folder: Path) -> Callable[..., Controller]:
+def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, files: NamedFiles) -> Callable[..., Controller]:
     """A function that makes the table's controller, with any of its arguments replaced."""
     options = {key: value for key, value in table.items() if key != "name"}
     options |= {"n_states": plant.n_states, "n_inputs": plant.n_inputs}
     make: Callable[..., Controller] = paper_controller
-    if checks.choice("scheme", table["scheme"], ["practical", *SCHEMES]) == "practical":
+    if table["scheme"] == "practical":
         make = controller
         del options["scheme"]
     if "optimizer" in table:
         options["optimizer"] = OPTIMIZERS[checks.choice("optimizer", table["optimizer"], OPTIMIZERS)]
     if "regressor" in table:
-        options["regressor"] = functions.load(table["regressor"], folder)
+        options["regressor"] = files.function(table["regressor"])
     if (prior := table.get("prior")) is not None and "file" in prior:
         _only(prior, "a prior from a file", ("file",))
-        options["prior"] = LinearModel.load(folder / prior["file"])
+        options["prior"] = files.model(prior["file"])
     elif prior is not None:
         _only(prior, "a prior without a file", ("A", "B"), ("offset",))
         options["prior"] = (prior["A"], prior["B"], prior.get("offset"))

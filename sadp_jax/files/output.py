@@ -8,9 +8,10 @@ import os
 import platform
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -36,41 +37,89 @@ def results_folder(folder: Path, names: Sequence[str], *, force: bool, resume: b
 
     `names` are the files that will be written. `resume` is None for work that cannot be resumed.
     """
-    unfinished = (folder / PROGRESS).is_dir() and any((folder / PROGRESS).glob("*.npz"))
-    if not force and not (resume and unfinished):
-        if unfinished:
-            ways = "--force to start again" if resume is None else "--resume to go on, or --force to start again"
-            raise ValueError(f"{folder} holds an unfinished study: add {ways}")
-        if earlier := [name for name in names if os.path.lexists(folder / name)]:
-            raise ValueError(
-                f"{folder} holds earlier results ({earlier[0]}): add --force to replace them, or choose another --out"
-            )
-    if blocked := [name for name in names if (folder / name).is_dir() and "." in name]:
-        raise ValueError(f"cannot write {folder / blocked[0]}: a folder has that name")
     made = list(itertools.takewhile(lambda path: not path.exists(), (folder, *folder.parents)))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for stale in folder.glob(".partial-*"):  # left by a process that was killed
-            shutil.rmtree(stale)
-        staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-    except OSError as error:
-        cause = "a file is in the way" if isinstance(error, FileExistsError | NotADirectoryError) else error.strerror
-        raise ValueError(f"cannot write to the folder {folder}: {cause}") from None
-    try:
-        if not (resume and unfinished):
+    with ExitStack() as cleanup:
+        cleanup.callback(_remove_if_empty, made)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            cleanup.enter_context(_locked(folder))
+            for stale in folder.glob(".partial-*"):  # left by a process that was killed
+                shutil.rmtree(stale)
+            staging = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".partial-", dir=folder)))
+        except OSError as error:
+            cause = (
+                "a file is in the way" if isinstance(error, FileExistsError | NotADirectoryError) else error.strerror
+            )
+            raise ValueError(f"cannot write to the folder {folder}: {cause}") from None
+        if not (resume and _is_unfinished(folder)):
+            _require_free(folder, names, force, resume)
             shutil.rmtree(folder / PROGRESS, ignore_errors=True)
-        yield staging
-        for file in sorted(path for path in staging.rglob("*") if path.is_file()):
-            (target := folder / file.relative_to(staging)).parent.mkdir(exist_ok=True)
-            file.replace(target)
-        shutil.rmtree(folder / PROGRESS, ignore_errors=True)
+        try:
+            yield staging
+            _publish(staging, folder)
+            shutil.rmtree(folder / PROGRESS, ignore_errors=True)
+        finally:
+            if not _is_unfinished(folder):
+                shutil.rmtree(folder / PROGRESS, ignore_errors=True)
+
+
+def _is_unfinished(folder: Path) -> bool:
+    return any((folder / PROGRESS).glob("*.npz"))
+
+
+def _remove_if_empty(folders: list[Path]) -> None:
+    with suppress(OSError):
+        for folder in folders:
+            folder.rmdir()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if isinstance(error, BlockingIOError):  # anything else is a file system without locks
+                raise ValueError(f"{folder} is in use by another sadp command: choose another --out") from None
+        yield
     finally:
-        shutil.rmtree(staging, ignore_errors=True)
-        if not any((folder / PROGRESS).glob("*.npz")):
-            shutil.rmtree(folder / PROGRESS, ignore_errors=True)
-        with suppress(OSError):  # only folders that were made here and stayed empty go
-            for path in made:
-                path.rmdir()
+        os.close(descriptor)
+
+
+def _require_free(folder: Path, names: Sequence[str], force: bool, resume: bool | None) -> None:
+    if _is_unfinished(folder) and not force:
+        ways = "--force to start again" if resume is None else "--resume to go on, or --force to start again"
+        raise ValueError(f"{folder} holds an unfinished study: add {ways}")
+    for path in (folder / name for name in names if os.path.lexists(folder / name)):
+        if not force:
+            raise ValueError(
+                f"{folder} holds earlier results ({path.name}): add --force to replace them, or choose another --out"
+            )
+        if path.is_dir() == bool(path.suffix):
+            raise ValueError(f"cannot write {path}: a {'folder' if path.is_dir() else 'file'} has that name")
+
+
+def files_in(folder: Path) -> list[str]:
+    """The relative paths of all files."""
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+def _publish(staging: Path, folder: Path) -> None:
+    """Move the new files in. Those that only the replaced summary lists go, so that two studies never mix."""
+    new, replaced = files_in(staging), set()
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        replaced = set(json.loads((folder / "summary.json").read_bytes())["files"]) & set(files_in(folder))
+    for name in new:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (staging / name).replace(folder / name)
+    for name in replaced.difference(new):
+        (folder / name).unlink()
 
 
 def versions() -> dict[str, str]:

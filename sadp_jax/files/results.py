@@ -1,21 +1,18 @@
 """Write the results of an experiment, and read them back."""
 
-import copy
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import tomli_w
 
 from sadp_jax import storage
-from sadp_jax.files import functions
-from sadp_jax.files.experiment import Experiment
+from sadp_jax.files.experiment import Experiment, plain_copy
 from sadp_jax.simulation.monte_carlo import MonteCarlo
 from sadp_jax.simulation.tally import Band
 
 RUN_COLUMNS = ("run", "total_cost", "diverged", "diverged_at")
-INPUTS = "inputs"
+WRITTEN = "# Written by sadp."
 
 
 def run_rows(result: MonteCarlo) -> Iterator[tuple[int, float, int, int]]:
@@ -26,29 +23,18 @@ def run_rows(result: MonteCarlo) -> Iterator[tuple[int, float, int, int]]:
 
 def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
     """Write an experiment with every default filled in, and beside it copies of the files that it names."""
-    settings = copy.deepcopy(experiment.settings)
-    homes: dict[Path, int | str] = {}
-
-    def bring(*files: Path) -> str:
-        # Files from one folder stay together, so that they can import each other.
-        home = Path(INPUTS, str(homes.setdefault(files[0].parent, len(homes) or "")))
-        (path.parent / home).mkdir(parents=True, exist_ok=True)
-        for file in files:
-            shutil.copyfile(file, path.parent / home / file.name)
-        return (home / files[0].name).as_posix()
-
+    settings, files = plain_copy(experiment.settings), experiment._files
     for table in (settings["plant"], settings["cost"], *settings["controllers"]):
         for key in table.keys() & {"function", "regressor"}:
-            if callable(table[key]):
-                raise ValueError('an experiment can only be written if its functions are given as "file.py:function"')
-            file, name = functions.locate(table[key], experiment._folder)
-            table[key] = f"{bring(*functions.sources(file))}:{name}"
+            file, _, name = table[key].rpartition(":")
+            table[key] = f"{files.copy_name(file)}:{name}"
         if "file" in table.get("prior", ()):
-            table["prior"] = bring((experiment._folder / table["prior"]["file"]).resolve())
-    with storage.atomic(path) as written:
-        written.write(
-            f"# {comment}\n{tomli_w.dumps({k: v for k, v in settings.items() if v not in ([], {})})}".encode()
-        )
+            table["prior"] = files.copy_name(table["prior"]["file"])
+    for place, contents in files.copies().items():
+        (path.parent / place).parent.mkdir(parents=True, exist_ok=True)
+        (path.parent / place).write_bytes(contents)
+    text = tomli_w.dumps({key: value for key, value in settings.items() if value not in ([], {})})
+    path.write_text(f"{WRITTEN} {comment}\n{text}", encoding="utf-8")
 
 
 def save_results(path: Path, results: Mapping[str, MonteCarlo]) -> None:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from sadp_jax import checks, limits
+from sadp_jax.control.published.build import SCHEMES
 
 VERSION = 1
 
@@ -197,6 +198,10 @@ def validate(contents: Mapping[str, Any]) -> ExperimentFile:
         raise ValueError(
             f"version {version} is newer than the version {VERSION} that this release reads: upgrade sadp_jax"
         )
+    controllers = contents.get("controllers")
+    for number, table in enumerate(controllers if isinstance(controllers, list) else (), 1):
+        if isinstance(table, Mapping) and "scheme" in table:  # first, as it decides which other keys are right
+            checks.choice(f"controllers[{number}].scheme", table["scheme"], ["practical", *SCHEMES])
     try:
         return ExperimentFile.model_validate(dict(contents))
     except ValidationError as error:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sadp_jax.pytree import Layout
+from sadp_jax.pytree import Layout, is_double_precision
 from sadp_jax.simulation import kernel
 from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
 from sadp_jax.simulation.tally import Chunk, summarise
@@ -21,6 +21,7 @@ from sadp_jax.simulation.tally import Chunk, summarise
 # Runs in a chunk on one device.
 CPU_SMALL = 64  # the state of 64 entrywise runs stays in the first two levels of cache
 CPU_LARGE = 8  # these run one after another, so a chunk only has to outweigh its dispatch
+CPU_BYTES = 2**24  # of recorded signals
 ACCELERATOR = 2**16
 ACCELERATOR_BYTES = 2**30
 
@@ -78,17 +79,18 @@ class Workers:
         platform = kernel.default_platform()
         mesh = Mesh(np.array(jax.local_devices(backend=platform)), ("runs",))
         if size is None:
-            size = max(1, min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes))
             if platform == "cpu":
-                size = min(size, CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE)
+                size = min(CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE, CPU_BYTES // run_bytes) or 1
             else:
-                size = min(size, -(-runs // (mesh.size * jax.process_count())))
+                size = (
+                    min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes, -(-runs // (mesh.size * jax.process_count()))) or 1
+                )
         self.size, self.devices = size, mesh.size
         # XLA shows all cores as one CPU device and runs a chunk on one of them, so threads supply the others.
         self.threads = max(1, _cores() // mesh.size) if platform == "cpu" else 2
         self.arguments = jax.device_put((loop, key, np.uint32(runs)), NamedSharding(mesh, PartitionSpec()))
         self.lowered, self.compiled = _compile(Layout.of(self.arguments), size, mesh)
-        self.double_precision = jax.config.jax_enable_x64
+        self.double_precision = is_double_precision()
 
     @property
     def span(self) -> int:

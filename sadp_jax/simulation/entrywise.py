@@ -23,6 +23,7 @@ from sadp_jax.simulation import primitives
 Table = np.ndarray  # of objects: each entry is a NumPy scalar (a constant) or a traced scalar
 # XLA computes a shared value again for each of its users. A barrier after this many operations makes it store one.
 STORE_AFTER = 10
+LARGEST_ARRAY = 512
 
 
 @pytree
@@ -69,8 +70,10 @@ def entrywise(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def operations(program: Any) -> float:
     """An upper estimate of the scalar operations that a traced program unrolls to; infinite if it cannot."""
-    total = 0.0
-    for equation in getattr(program, "jaxpr", program).eqns:
+    total, jaxpr = 0.0, getattr(program, "jaxpr", program)
+    if any(math.prod(getattr(var.aval, "shape", ())) > LARGEST_ARRAY for var in (*jaxpr.invars, *jaxpr.constvars)):
+        return math.inf  # such as a lookup table
+    for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
         sizes = [math.prod(getattr(var.aval, "shape", ())) for var in (*equation.invars, *equation.outvars)]
         if name == "while" or equation.effects:

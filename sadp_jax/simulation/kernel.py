@@ -73,7 +73,7 @@ def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
 
 def default_platform() -> str:
     """The platform that new arrays go to."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 

@@ -16,7 +16,7 @@ from sadp_jax import checks, limits, noise
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
 from sadp_jax.control.cost import evaluate
 from sadp_jax.plants import Plant
-from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
 from sadp_jax.simulation import entrywise
 
 Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
@@ -71,6 +71,7 @@ def close_loop(
             reference = checks.matrix("reference", reference, steps, n)
     limit = checks.scalar("limit", limit, positive=True)
     recorder = None if record is None else as_pytree(record)
+    plant, controller, state = in_current_precision((plant, controller, state))
     return Loop(plant, sized(controller, n, plant.n_inputs), state, reference, limit, recorder, steps, signals)
 
 
@@ -200,11 +201,17 @@ def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: A
 
 def _run_checkpointed(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """`_run` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
-    inner = max(size for size in range(1, math.isqrt(loop.steps) + 1) if loop.steps % size == 0)
-    advance = jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False)
-    block = jax.checkpoint(partial(lax.scan, advance), prevent_cse=False)
-    carry, recorded = lax.scan(block, carry, jnp.arange(loop.steps, dtype=jnp.int32).reshape(-1, inner))
-    return carry, jax.tree.map(lambda signal: signal.reshape(loop.steps, *signal.shape[2:]), recorded)
+    root = math.isqrt(loop.steps)
+    # Blocks that divide the steps leave no remainder to compile.
+    inner = next((size for size in range(root, root // 3, -1) if loop.steps % size == 0), root)
+    steps, whole = jnp.arange(loop.steps, dtype=jnp.int32), loop.steps // inner * inner
+    block = partial(lax.scan, jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False))
+    carry, recorded = lax.scan(jax.checkpoint(block, prevent_cse=False), carry, steps[:whole].reshape(-1, inner))
+    recorded = jax.tree.map(lambda signal: signal.reshape(whole, *signal.shape[2:]), recorded)
+    if whole < loop.steps:
+        carry, rest = block(carry, steps[whole:])
+        recorded = jax.tree.map(lambda *parts: jnp.concatenate(parts), recorded, rest)
+    return carry, recorded
 
 
 @jax.custom_jvp

@@ -99,6 +99,10 @@ def monte_carlo(
     kept = runs if keep else min(runs, SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
     needed = 16 * runs + (kept + 8 * (chunk_size or 1)) * run_bytes
     limits.require_memory(needed, f"{runs:,} runs of {loop.steps:,} steps", "ask for fewer, or record less of them")
+    if checkpoint is not None and needed > limits.ARCHIVE_BYTES:
+        raise ValueError(
+            f"a checkpoint of this study could pass the limit of {limits.ARCHIVE_BYTES / 2**30:g} GiB: keep less"
+        )
 
     tally = Tally(runs, kept, loop.recorded_steps, shapes, dtype)
     _complete(tally, Workers(loop, key, runs, chunk_size, run_bytes), checkpoint, progress or (lambda _: None))

@@ -15,6 +15,7 @@ from sadp_jax.control.cost import quadratic_cost
 from sadp_jax.control.practical.build import controller
 from sadp_jax.control.published.build import SCHEMES, paper_controller
 from sadp_jax.control.regressor import quadratic_regressor
+from sadp_jax.pytree import is_double_precision
 from sadp_jax.simulation import kernel
 from sadp_jax.simulation.single import simulate
 from sadp_jax.studies import analytic
@@ -42,7 +43,7 @@ class Check(NamedTuple):
 
 def _check(subject: str, against: str, found: Any, expected: np.ndarray, tolerances: tuple[float, float]) -> Check:
     error = np.abs(np.asarray(found) - expected).max() / max(np.abs(expected).max(), 1e-300)
-    return Check(subject, against, float(error), tolerances[not jax.config.jax_enable_x64])
+    return Check(subject, against, float(error), tolerances[not is_double_precision()])
 
 
 def differences(function: Callable[[np.ndarray], Any], point: np.ndarray, step: float = 1e-4) -> np.ndarray:

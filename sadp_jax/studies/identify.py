@@ -12,6 +12,7 @@ from jax import Array, lax
 from sadp_jax import checks, limits
 from sadp_jax.agent.model import LinearModel
 from sadp_jax.control.practical.estimator import SquareRootFilter
+from sadp_jax.control.practical.model import model_size
 from sadp_jax.files.logs import Log
 from sadp_jax.linalg import dot
 from sadp_jax.simulation import kernel
@@ -100,7 +101,7 @@ def identify(log: Log, lags: int = 0) -> Identification:
     states, inputs = log.states, log.inputs
     (rows, n), m = states.shape, checks.count("the number of inputs", inputs.shape[1], most=limits.INPUTS)
     lags = checks.count("lags", lags, least=0, most=limits.LAGS)
-    size = checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=limits.STATES)
+    size = model_size(n, m, lags)
     limits.require_memory(24 * rows * (size + m), f"{rows:,} rows with {lags} lags", "use fewer rows or lags")
     split = int(TRAINING_SHARE * rows)
     whole = np.zeros(rows, bool)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sadp_jax import linalg, noise
+from sadp_jax import checks, limits, linalg, noise
 from sadp_jax.control.cost import Cost, QuadraticCost, evaluate, expand
 from sadp_jax.control.objectives import Objective
 from sadp_jax.control.parts import Decision
@@ -48,6 +48,7 @@ class BoundedActor:
         return tuple(jnp.broadcast_to(setting, m) for setting in (self.u_min, self.u_max, self.probe))
 
     def init(self, key: Array, m: int) -> tuple[Array, Memory]:
+        checks.count("the stack's size, horizon·m,", self.horizon * m, most=limits.STACK)
         memory = Memory(
             noise.stream(key), jnp.zeros((), jnp.uint32), jnp.ones(m), jnp.zeros(()), jnp.zeros((), jnp.int32)
         )

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
-from sadp_jax.control.controller import Controller, declared_sizes, sized
+from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost
 from sadp_jax.control.objectives import OBJECTIVES
 from sadp_jax.control.practical import prior as priors
@@ -46,7 +46,8 @@ def controller(
         u_min: The lowest action: one number, or shape (m,). No limit by default.
         u_max: The highest action, likewise.
         probe: The size of the test signal, in input units: one number, or shape (m,). By default 5% of the range
-            between the bounds, or 1 without them. 0 turns it off.
+            between the bounds, or 1 without them. 0 turns it off. While an action is more than ten probes away from
+            its steady value, the signal is a tenth of that distance instead.
         offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
         lags: The past outputs and inputs to add to the state, for hidden states, delay or sensor noise. By default
             0, or those of the prior.
@@ -76,9 +77,6 @@ def controller(
     for name, setting in (("u_min", u_min), ("u_max", u_max), ("probe", probe)):
         if m is None and setting is not None and (size := len(checks.flat(name, setting))) > 1:
             m = size
-    if n and m:
-        checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=limits.STATES)
-        checks.count("the stack's size, horizon·m,", horizon * m, most=limits.STACK)
 
     lower, upper = _bounds(u_min, u_max, m)
     limited = jnp.isfinite(upper - lower) & (upper > lower)
@@ -96,7 +94,7 @@ def controller(
     actor = BoundedActor(
         lower, upper, probe, discount, OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)], horizon
     )
-    return sized(Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m), n, m)
+    return verified(Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m))
 
 
 def _bounds(u_min: ArrayLike | None, u_max: ArrayLike | None, m: int | None) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.control.parts import Report
 from sadp_jax.control.practical import changes, disturbance, evidence
-from sadp_jax.control.practical.model import AdaptiveModel, history_shift
+from sadp_jax.control.practical.model import AdaptiveModel, history_shift, model_size
 from sadp_jax.linalg import dot
 from sadp_jax.pytree import pytree, select, static
 
@@ -28,7 +28,7 @@ class SquareRootFilter:
     adaptive: bool = static(default=True)  # False gives the plain filter: every sample counts, and equally
 
     def init(self, n: int, m: int) -> AdaptiveModel:
-        size = n + self.lags * (n + m)
+        size = model_size(n, m, self.lags)
         d = size + m + self.offset
         blank = AdaptiveModel(
             A=jnp.zeros((size, size)),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sadp_jax import checks, linalg
-from sadp_jax.control.practical.model import history_shift
+from sadp_jax.control.practical.model import history_shift, model_size
 
 
 def discrete_matrices(system: Any, dt: float | None) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def matrices(prior: Any, dt: float | None) -> tuple[Array, Array, Array]:
 
 def measured_rows(A: Array, B: Array, c: Array, n: int, m: int, lags: int) -> Array:
     """The first n rows of [A B c] for a state with `lags` lags. A model without lags gives the lags no weight."""
-    size = n + lags * (n + m)
+    size = model_size(n, m, lags)
     if B.shape not in ((n, m), (size, m)):
         raise ValueError(
             f"the prior has {len(A)} states and {B.shape[1]} inputs, but {n} states, {m} inputs and lags={lags} "

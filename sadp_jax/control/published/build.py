@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import optax
 from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
 from sadp_jax.control import objectives
-from sadp_jax.control.controller import Controller, declared_sizes, sized
+from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost
 from sadp_jax.control.published.actor import GradientActor, Optimizer
 from sadp_jax.control.published.critic import GradientCritic
@@ -107,6 +106,4 @@ def paper_controller(
         horizon=checks.count("horizon", chosen.horizon if horizon is None else horizon, most=limits.HORIZON),
         through_model=checks.switch("through_model", chosen.through_model if through_model is None else through_model),
     )
-    if n and m:
-        jax.eval_shape(lambda: critic.init(n, m))  # a wrong regressor should fail here, not at the first step
-    return sized(Controller(as_pytree(cost), estimator, critic, actor, n, m), n, m)
+    return verified(Controller(as_pytree(cost), estimator, critic, actor, n, m))
