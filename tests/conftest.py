@@ -4,6 +4,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
+# without LLVM's optimiser, which halves that time.
+OPTIMISED = {"test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -11,12 +15,18 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
-    """Most of the suite's time is compilation, so workers and subprocesses share a cache that starts empty."""
+    """Workers and subprocesses share a cache that starts empty."""
     root = tmp_path_factory.getbasetemp()
     folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "cache")
     os.environ |= {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    if request.module.__name__ not in OPTIMISED:
+        monkeypatch.setattr("sadp_jax.simulation.kernel.compiler_options", lambda platform: {})
 
 
 @pytest.fixture

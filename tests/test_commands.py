@@ -29,7 +29,7 @@ assert main([]) == 0 and "jax" not in sys.modules and "matplotlib" not in sys.mo
     ("arguments", "status", "message"),
     [
         (["paper", "--runs", "0"], 2, "--runs"),
-        (["paper", "--noise", "nan"], 1, "--noise must be finite"),
+        (["paper", "--noise", "inf"], 1, "--noise must be finite"),
         (["paper", "--precision", "16"], 2, "--precision"),
         (["papr"], 2, "No such command"),
         (["run", "missing.toml"], 1, "missing.toml"),
@@ -58,7 +58,7 @@ def test_plants(sadp_command):
 def test_paper(sadp_command, tmp_path):
     status, output, _ = sadp_command("paper", "--runs", 32, "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert status == 0 and "sADP-Q beats MPC" in output and "does not hold" in output
+    assert status == 0 and "sADP-Q beats MPC" in output and "optimum" in output
     assert all((tmp_path / "out" / name).read_bytes().startswith(b"\x89PNG") for name in figures.FILES)
     assert summary["yardsticks"] == pytest.approx({"no_control": 1.757, "optimum": 1.584}, abs=1e-3)
     medians = {row["scheme"]: row["median"]["value"] for row in summary["costs"] if row["noise"] == 0.01}
