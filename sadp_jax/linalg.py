@@ -1,14 +1,16 @@
 """Small-matrix helpers.
 
 For tiny matrices a library call costs far more than its arithmetic, and under `vmap` it is made once a run. These
-helpers use multiply-and-sum and short loops, which XLA fuses, up to size `SMALL`, and the library beyond it.
+helpers use multiply-and-sum and short loops, which XLA fuses, up to the sizes below, and the library beyond them.
 """
 
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-SMALL = 16
+SMALL_PRODUCT = 8
+# LAPACK starts threads of its own, which on a busy machine slow a small solve a hundredfold.
+SMALL = 96
 
 
 def epsilon() -> float:
@@ -30,7 +32,7 @@ def sqrt(value: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices."""
-    if a.ndim == b.ndim == 2 and min(*a.shape, b.shape[1]) > SMALL // 2:
+    if a.ndim == b.ndim == 2 and min(*a.shape, b.shape[1]) > SMALL_PRODUCT:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
 

@@ -31,9 +31,9 @@ def begin_runs(loop: Loop, key: Array, indices: Array) -> Any:
     return jax.vmap(lambda index: begin(loop, jax.random.fold_in(key, index)))(indices)
 
 
-def _chunk(platform: str, size: int, loop: Loop, key: Array, runs: Array, first: Array) -> Chunk:
+def _chunk(size: int, loop: Loop, key: Array, runs: Array, first: Array) -> Chunk:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
-    carry, recorded = kernel.as_one_kernel(run_batch, platform)(loop, *begin_runs(loop, key, indices))
+    carry, recorded = run_batch(loop, *begin_runs(loop, key, indices))
     return summarise(*outcome(loop, carry, recorded), loop.recorded_steps, indices < runs)
 
 
@@ -41,7 +41,7 @@ def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
     """The jitted program that gives each device of `mesh` its `size` runs, with no host round trip."""
     everywhere, apart = PartitionSpec(), PartitionSpec("runs")
     program = jax.shard_map(
-        partial(_chunk, platform, size),
+        kernel.as_one_kernel(partial(_chunk, size), platform),
         mesh=mesh,
         in_specs=(everywhere, everywhere, everywhere, apart),
         out_specs=apart,

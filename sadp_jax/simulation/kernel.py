@@ -22,6 +22,7 @@ _SELF_CONTAINED = {
     *primitives.REARRANGING,
     *primitives.INDEXING,
     *("while", "scan", "cond", "iota", "optimization_barrier", "threefry2x32", "bitcast_convert_type"),
+    *("random_bits", "random_fold_in", "random_seed", "random_unwrap", "random_wrap"),
 }
 
 
@@ -49,20 +50,14 @@ def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., 
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for an outermost `jit`.
-
-    XLA leaves the upper half of AVX-512 registers unused unless it is asked, and LLVM's higher optimisation levels
-    lengthen compilation by half without making these programs faster.
-    """
-    return (
-        {
-            "xla_cpu_prefer_vector_width": 512,
-            "xla_backend_optimization_level": 1,
-            "xla_cpu_copy_insertion_use_region_analysis": True,
-        }
-        if platform == "cpu"
-        else {}
-    )
+    """Options for an outermost `jit`."""
+    options = {
+        "xla_cpu_prefer_vector_width": 512,  # or half of each AVX-512 register stays unused
+        "xla_backend_optimization_level": 1,  # higher levels compile half as long again, and run no faster
+        "xla_cpu_copy_insertion_use_region_analysis": True,  # halves the copies in a loop's body
+        "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK takes gigabytes to set up for 32 states
+    }
+    return options if platform == "cpu" else {}
 
 
 @cache

@@ -221,14 +221,15 @@ def _run_batch_with_derivative(loop: Loop, carry: Carry, streams: Array) -> tupl
 
 @_run_batch_with_derivative.defjvp
 def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -> tuple[Any, Any]:
-    diverged = _run_batch_with_derivative(*primals)[0].survived < primals[0].steps
-
-    def one_run(loop: Loop, carry: Carry, streams: Array, diverged: Array) -> tuple[Carry, dict[str, Any]]:
+    def one_run(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -> tuple[Any, Any]:
+        loop, carry, streams = primals
+        result, derivative = jax.linearize(partial(_run_checkpointed, streams=streams), loop, carry)
         # Cut off here, the NaN of a diverged run cannot reach the gradient that all runs share.
-        loop, carry = jax.tree.map(lambda leaf: jnp.where(diverged, lax.stop_gradient(leaf), leaf), (loop, carry))
-        return _run_checkpointed(loop, carry, streams)
+        sound = result[0].survived == loop.steps
+        kept = jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound, t, 0), tangents[:2])
+        return result, derivative(*kept)
 
-    return jax.jvp(partial(jax.vmap(one_run, (None, 0, 0)), diverged=diverged), primals, tangents)
+    return jax.vmap(one_run, ((None, 0, 0), (None, 0, 0)))(primals, tangents)
 
 
 def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
