@@ -227,7 +227,7 @@ def measure(name: str, repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--repeats", type=int, help="timed calls of each contender: by default 9, or 3 for slow ones")
+    parser.add_argument("--repeats", type=int, help="timed calls of each contender: by default 7, or 2 for slow ones")
     arguments = parser.parse_args()
     print(
         f"Python {platform.python_version()}, JAX {metadata.version('jax')}, Numba {metadata.version('numba')}, float64"
@@ -235,7 +235,7 @@ def main() -> None:
     print("Seconds are the median and the range; compile is what the first call took beyond that.")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # on tiny matrices, its threads only slow the NumPy peers
     for name in arguments.only:
-        measure(name, arguments.repeats or (3 if name in SLOW else 9))
+        measure(name, arguments.repeats or (2 if name in SLOW else 7))
 
 
 if __name__ == "__main__":

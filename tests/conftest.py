@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from sadp_jax.simulation import kernel
+
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.
 OPTIMISED = {"test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
@@ -26,7 +28,8 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def quick_compilation(request, monkeypatch):
     if request.module.__name__ not in OPTIMISED:
-        monkeypatch.setattr("sadp_jax.simulation.kernel.compiler_options", lambda platform: {})
+        options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
+        monkeypatch.setattr(kernel, "compiler_options", lambda platform: options)
 
 
 @pytest.fixture

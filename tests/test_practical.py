@@ -207,7 +207,7 @@ def test_critic_stays_finite_without_a_stabilisable_model_and_recovers():
     A3, B3 = np.diag([1.5, 0.5, 0.2]), np.array([[1.0, 0], [0, 1], [1, 1]])
     controller = sadp.controller(unit_cost(3, 2), prior=(A3, B3 * [[0], [1], [1]]), prior_weight=1)
     state, x, flags = init(controller, 0), np.ones(3), []
-    for _ in range(100):
+    for _ in range(200):
         state, u, info = step(controller, state, x, np.zeros(3))
         assert np.isfinite(state.weights).all()
         x, flags = A3 @ x + B3 @ u, [*flags, bool(info.fallback)]

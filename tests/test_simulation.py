@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from support import unit_cost
 
 import sadp_jax as sadp
-from sadp_jax.simulation import chunks, entrywise, loop
+from sadp_jax.simulation import chunks, entrywise, kernel, loop
 from sadp_jax.studies.gradcheck import differences
 
 PLANT = sadp.plants.paper(0.5)
@@ -139,7 +139,7 @@ def test_gradient_of_a_study_ignores_diverged_runs_and_is_finite_at_rest():
         return jnp.where(np.isfinite(kept) & (kept < 50), result.total_cost, 0).sum(), result.total_cost
 
     kept = study(controller=sadp.paper_controller(PLANT.cost, beta=0.15)).total_cost
-    gradient = jax.jit(jax.grad(total, has_aux=True))
+    gradient = jax.jit(jax.grad(total, has_aux=True), compiler_options=kernel.compiler_options("cpu"))
     slope, costs = gradient(0.15, PLANT)
     np.testing.assert_allclose(costs[kept < 50], kept[kept < 50], rtol=1e-8)
     expected = differences(

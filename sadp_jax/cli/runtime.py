@@ -56,7 +56,6 @@ def _use_cache() -> None:
 
 def _join_job(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     import jax
-    from jax.experimental import multihost_utils
 
     if coordinator != "auto" and (coordinator is None or processes is None or process_id is None):
         raise ValueError("--coordinator, --processes and --process-id go together")
@@ -73,15 +72,10 @@ def _join_job(coordinator: str | None, processes: int | None, process_id: int | 
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
         coordinator_bind_address=address,  # not every interface
     )
-    # The first exchange prints a greeting from C++, which must not end up in a script's JSON.
+    # The exchanges print greetings from C++, which must not end up in a script's JSON: only Python keeps stdout.
     sys.stdout.flush()
-    stdout = os.dup(1)
+    sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
     os.dup2(2, 1)
-    try:
-        multihost_utils.sync_global_devices("start")
-    finally:
-        os.dup2(stdout, 1)
-        os.close(stdout)
 
 
 def is_main() -> bool:

@@ -35,7 +35,10 @@ def _is_self_contained(jaxpr: Any) -> bool:
 
 
 def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
-    """`function`, marked to become one kernel where that is possible. Do not batch or differentiate the result."""
+    """`function`, marked to become one kernel where that is possible.
+
+    Compile the result with `compiler_options`, and do not batch or differentiate it.
+    """
     if platform != "cpu":
         return function
     call = jax.jit(function)
@@ -55,7 +58,7 @@ def compiler_options(platform: str) -> dict[str, Any]:
         "xla_cpu_prefer_vector_width": 512,  # or half of each AVX-512 register stays unused
         "xla_backend_optimization_level": 1,  # higher levels compile half as long again, and run no faster
         "xla_cpu_copy_insertion_use_region_analysis": True,  # halves the copies in a loop's body
-        "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK takes gigabytes to set up for 32 states
+        "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK cannot be part of one kernel, and can take gigabytes
     }
     return options if platform == "cpu" else {}
 
