@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
 
-SMALL_PRODUCT = 8
+SMALL_PRODUCT = 16
 # LAPACK starts threads of its own, which on a busy machine slow a small solve a hundredfold.
 SMALL = 96
 
