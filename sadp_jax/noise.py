@@ -4,12 +4,24 @@ The bits are JAX's Threefry. Going to it directly takes one call for two samples
 `jax.random.normal` take three.
 """
 
-import math
+from functools import reduce
+from statistics import NormalDist
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.random import threefry2x32_p
+
+
+def _quantile_over_x(root: np.ndarray) -> np.ndarray:
+    x = np.sqrt(1 - root**8)
+    return np.vectorize(NormalDist().inv_cdf)((1 + x) / 2) / x
+
+
+# Smooth in (1 - x²)^⅛ as far out as 24 bits reach, so one polynomial serves. In float64 `lax.erf_inv` is slower.
+_SERIES = np.polynomial.Chebyshev.interpolate(_quantile_over_x, 20, domain=[2 ** (-23 / 8), 1])
+_POWERS = np.polynomial.chebyshev.cheb2poly(_SERIES.coef).tolist()
 
 
 def stream(key: Array) -> Array:
@@ -24,13 +36,21 @@ def _bits(streams: Array, step: Array, size: int) -> Array:
     return jnp.concatenate(threefry2x32_p.bind(*operands))[:size]
 
 
+def normal_quantile(x: Array) -> Array:
+    """The standard normal quantile of (1 + x) / 2, to 1e-8 relative for |x| ≤ 1 - 2⁻²⁴."""
+    shift, scale = map(float, _SERIES.mapparms())
+    t = shift + scale * jnp.sqrt(jnp.sqrt(jnp.sqrt((1 - x) * (1 + x))))
+    return x * reduce(lambda total, coefficient: total * t + coefficient, reversed(_POWERS))
+
+
 def normal(streams: Array, step: Array, size: int) -> Array:
     """Standard normal samples of shape (size, ...) for `streams` of shape (2, ...).
 
-    They are drawn in single precision, so that both precisions see the same noise. The tails end at 5.4σ.
+    Each comes from 24 bits, so that both precisions see the same noise; the tails end at 5.4σ. The arithmetic is in
+    the working precision: in float32, the way the compiler rounds would show in the seventh digit of a float64 run.
     """
     odd = (_bits(streams, step, size) >> 8).astype(jnp.int32) * 2 - (2**24 - 1)
-    return lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24).astype(float) * math.sqrt(2)
+    return normal_quantile(odd.astype(float) * 2.0**-24)
 
 
 def uniform(streams: Array, step: Array, size: int) -> Array:

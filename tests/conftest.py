@@ -4,7 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from sadp_jax.simulation import kernel
+from sadp_jax.agent import agent
+from sadp_jax.simulation import chunks, kernel
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.
@@ -25,11 +26,16 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request, monkeypatch):
-    if request.module.__name__ not in OPTIMISED:
-        options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
-        monkeypatch.setattr(kernel, "compiler_options", lambda platform: options)
+@pytest.fixture(scope="module", autouse=True)
+def compiler_options(request):
+    """A program keeps the options that it was made with, so no module may inherit one from the module before it."""
+    for programs in (kernel.compiled, chunks._compile, agent._programs):
+        programs.cache_clear()
+    with pytest.MonkeyPatch.context() as patch:
+        if request.module.__name__ not in OPTIMISED:
+            options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
+            patch.setattr(kernel, "compiler_options", lambda platform: options)
+        yield
 
 
 @pytest.fixture

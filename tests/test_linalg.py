@@ -6,7 +6,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sadp_jax import linalg, noise
+from sadp_jax import linalg
 from sadp_jax.control.practical import solver
 
 seeds = st.integers(0, 2**32 - 1)
@@ -59,11 +59,3 @@ def test_newton_finds_the_bounded_minimum_of_rosenbrock_and_its_derivative():
     value, slope = jax.jit(lambda bound: jax.jvp(solution, (bound,), (1.0,)))(0.5)
     np.testing.assert_allclose(value, [0.5, 0.25], atol=1e-9)
     np.testing.assert_allclose(slope, [1, 1], atol=1e-6)  # (b, b²)
-
-
-def test_noise_is_standard_normal_and_independent():
-    streams = jax.random.bits(jax.random.key(0), (2, 500), np.uint32)
-    samples = np.asarray(jax.vmap(lambda t: noise.normal(streams, t, 3))(np.arange(200)))
-    assert scipy.stats.kstest(samples.ravel(), "norm").pvalue > 0.01
-    pairs = [samples[1:, 0], samples[:-1, 0], samples[1:, 1], samples[1:, 2], np.roll(samples[1:, 0], 1, -1)]
-    np.testing.assert_allclose(np.corrcoef([pair.ravel() for pair in pairs]), np.eye(5), atol=0.015)

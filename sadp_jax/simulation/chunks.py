@@ -100,8 +100,9 @@ class Workers:
     def _call(self, first: int, keep_below: int) -> list[Chunk]:
         with jax.enable_x64(self.double_precision):  # the caller's setting may be local to its thread
             result = self.compiled(*self.arguments, np.arange(first, first + self.span, self.size, dtype=np.uint32))
-            fields = [np.split(np.asarray(field), self.devices) for field in result[: 4 if first < keep_below else 3]]
-        return [Chunk(*parts, *[None] * (4 - len(fields))) for parts in zip(*fields, strict=True)]
+            fields, tree = jax.tree.flatten(result if first < keep_below else result._replace(signals=None))
+            shares = [np.split(np.asarray(field), self.devices) for field in fields]
+        return [jax.tree.unflatten(tree, share) for share in zip(*shares, strict=True)]
 
     def run(self, firsts: Iterable[int], keep_below: int) -> Iterator[list[Chunk]]:
         """For each number in `firsts`, in order, the chunks of the `span` runs from it on."""

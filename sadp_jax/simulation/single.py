@@ -1,7 +1,7 @@
 """One closed-loop run with its whole trajectory."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -50,13 +50,8 @@ def _simulate(run: Callable[..., Any], loop: Loop, key: Array) -> Run:
     return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state)
 
 
+_simulate_fast = partial(_simulate, run_batch)
 _simulate_traced = jax.jit(partial(_simulate, run_differentiable))
-
-
-@cache
-def _compiled(platform: str) -> Callable[[Loop, Array], Run]:
-    program = partial(_simulate, kernel.as_one_kernel(run_batch, platform))
-    return jax.jit(program, compiler_options=kernel.compiler_options(platform))
 
 
 def simulate(
@@ -86,5 +81,6 @@ def simulate(
     key = checks.random_key("key", key)
     width = 2 * plant.n_states + plant.n_inputs + 16
     limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
-    program = _simulate_traced if kernel.inside_transformation() else _compiled(kernel.default_platform())
-    return program(loop, key)
+    if kernel.inside_transformation():
+        return _simulate_traced(loop, key)
+    return kernel.compiled(_simulate_fast, kernel.default_platform())(loop, key)
