@@ -69,7 +69,9 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nd
         raise ValueError(f"{path} unpacks to more than the limit of {limits.ARCHIVE_BYTES / 2**30:g} GiB")
     if (found := header.get("format")) != f"sadp_jax.{kind}":
         raise ValueError(f"{path} is not a sadp_jax {kind} file" + (f": it is a {found} file" if found else ""))
-    if (version := header.get("version")) not in range(1, VERSIONS[kind] + 1):
+    if not isinstance(version := header.get("version"), int) or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r:.40}")
+    if version > VERSIONS[kind]:
         raise ValueError(
             f"{path} has format version {version}, newer than the version {VERSIONS[kind]} that this release reads: "
             "upgrade sadp_jax"

@@ -63,7 +63,8 @@ def regret_after_change(system: System, controller: Any, seed: int, gain: float)
 
 
 def standard_plants() -> None:
-    print(f"| plant | {' | '.join(OBJECTIVES)} | baseline | diverged of 1024 | reversed | tripled |\n{'|---' * 8}|")
+    header = ("plant", *OBJECTIVES, "baseline", "diverged of 1024", "unchanged", "reversed", "tripled")
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for name in STANDARD:
         plant = sadp.plants.BUILT_IN[name]()
         system, controllers = (
@@ -77,7 +78,7 @@ def standard_plants() -> None:
             for c, seeds in [*((c, SEEDS) for c in controllers), (None, BASELINE_SEEDS)]
         ]
         row.append(str(sadp.monte_carlo(plant, controllers[0], 0, 1024, STEPS).diverged.sum()))
-        for gain in (-1, 3):
+        for gain in (1, -1, 3):
             found = np.array([regret_after_change(system, controllers[0], seed, gain) for seed in range(SEEDS)])
             row.append(f"{np.median(found):.2g} ({np.mean(found <= 0.25):.0%})")
         print(f"| {name} | {' | '.join(row)} |", flush=True)

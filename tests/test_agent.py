@@ -79,10 +79,11 @@ def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch)
     refused(r"it is a sadp_jax\.model file")
     np.savez(path, header=np.array([{}], object))
     refused("not a sadp_jax agent file")
-    with monkeypatch.context() as later:
-        later.setitem(storage.VERSIONS, "agent", 2)
-        agent().save(path)
-    refused("version 2, newer")
+    for version, message in ((2, "version 2, newer"), (0, "damaged"), (None, "damaged")):
+        with monkeypatch.context() as other:
+            other.setitem(storage.VERSIONS, "agent", version)
+            agent().save(path)
+        refused(message)
 
 
 def test_a_large_weight_does_not_hide_a_different_cost(tmp_path):

@@ -7,10 +7,11 @@ import numpy as np
 import optax
 import pytest
 from jax.sharding import Mesh
-from support import unit_cost
+from support import DATA, unit_cost
 
 import sadp_jax as sadp
-from sadp_jax.simulation import chunks, entrywise, kernel, loop
+from sadp_jax import storage
+from sadp_jax.simulation import chunks, entrywise, kernel, loop, resume
 from sadp_jax.studies.gradcheck import differences
 
 PLANT = sadp.plants.paper(0.5)
@@ -54,6 +55,9 @@ def test_diverged_runs_are_flagged_counted_and_harmless():
     np.testing.assert_allclose(band.mean, np.nanmean(xs, 0), rtol=1e-9)
     np.testing.assert_allclose(band.std, np.nanstd(xs, 0), rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(band.quantile([0.1, 0.5]), np.nanquantile(xs, [0.1, 0.5], 0), rtol=1e-9)
+    for q in (50, [-0.1, 0.5], np.nan):
+        with pytest.raises(ValueError, match="q must be"):
+            band.quantile(q)
 
 
 def test_a_run_diverges_at_the_first_step_beyond_the_limit():
@@ -184,3 +188,12 @@ def test_resume_equals_an_unbroken_study_and_refuses_other_settings(tmp_path):
         study(runs=201, checkpoint=path)
     chex.assert_trees_all_equal(study(runs=200, checkpoint=path, progress=steps.append), study(runs=200))
     assert steps == [64, 64, 64, 8]
+
+
+def test_version_1_progress_resumes_where_the_program_is_the_same(tmp_path, monkeypatch):
+    path, steps = tmp_path / "study.npz", []
+    path.write_bytes((DATA / "study_v1.npz").read_bytes())
+    monkeypatch.setattr(resume, "fingerprint", lambda _: storage.read_archive(path, "study")[0]["settings"])
+    options = {"runs": 7, "chunk_size": 3, "keep": False, "points": 7}
+    chex.assert_trees_all_close(study(**options, checkpoint=path, progress=steps.append), study(**options), rtol=1e-9)
+    assert steps == [3, 3, 1]

@@ -32,12 +32,15 @@ class Band(NamedTuple):
         They are exact if `sample` holds every run. Otherwise the standard error of their rank is
         √(q(1 − q)/len(sample)): at most 0.8 percentage points with 4096 runs.
         """
+        q = np.asarray(q, float)
+        if q.ndim > 1 or not np.all((q >= 0) & (q <= 1)):
+            raise ValueError(f"q must be a number from 0 to 1, or a list of them, got {q}")
         ordered = np.sort(self.sample, axis=0)  # NaN, from diverged runs, sorts last
         last = np.maximum((~np.isnan(ordered)).sum(0) - 1, 0)
         ranks = np.multiply.outer(np.atleast_1d(q), last)
         low, high = (np.take_along_axis(ordered, side(ranks).astype(int), 0) for side in (np.floor, np.ceil))
         with np.errstate(invalid="ignore"):
-            return (low + (high - low) * (ranks % 1)).reshape(np.shape(q) + last.shape)
+            return (low + (high - low) * (ranks % 1)).reshape(q.shape + last.shape)
 
 
 class Chunk(NamedTuple):

@@ -1,7 +1,7 @@
 """The actor: a bounded solve over the stack, around the steady state that the reference asks for."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +42,7 @@ class BoundedActor:
     discount: Array
     objective: Objective = static()
     horizon: int = static()
-    through_model: bool = static(default=True)
+    through_model: ClassVar[bool] = True
 
     def _per_input(self, m: int) -> tuple[Array, ...]:
         return tuple(jnp.broadcast_to(setting, m) for setting in (self.u_min, self.u_max, self.probe))
