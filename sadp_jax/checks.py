@@ -22,7 +22,7 @@ def is_traced(value: Any) -> bool:
 
 
 def real(name: str, value: Any) -> Any:
-    """`value` as a float array in NumPy, or in JAX if it is traced."""
+    """`value` as a float array in NumPy, or in JAX if it is traced. A masked entry becomes NaN."""
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
@@ -31,7 +31,7 @@ def real(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must have rows of equal length") from None
     if found.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold real numbers, got {value!r:.60}")
-    return found.astype(float)
+    return np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else found.astype(float)
 
 
 def _checked(name: str, value: Any, least: float | None = None, infinite: bool = False) -> Array:

@@ -70,7 +70,7 @@ def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch)
         path.write_bytes(whole[:size])
         refused(r"agent\.npz is truncated")
     agent(u_max=3).save(path)
-    refused("different controller: its .* differs")
+    refused("different controller: its actor.u_max differs")
     agent(horizon=5).save(path)
     refused(r"horizon differs \(5 there, 4 here\)")
     sadp.Agent(sadp.controller(sadp.quadratic_cost(np.eye(2), 2), -2, 2)).save(path)
@@ -180,3 +180,9 @@ def test_gym_refuses_other_spaces_and_unknown_names(sadp_command):
 def test_gym_command(sadp_command):
     status, output, _ = sadp_command("gym", "MountainCarContinuous-v0", "--episodes", 2, "--max-steps", 30, "--json")
     assert status == 0 and [(e["steps"], e["truncated"]) for e in json.loads(output)["episodes"]] == [(30, True)] * 2
+
+
+def test_a_masked_reading_is_missing():
+    masked, plain = agent(), agent()
+    np.testing.assert_array_equal(masked.act(np.ma.masked_equal([-9999, 1], -9999)), plain.act([np.nan, 1]))
+    assert masked.info.missing

@@ -216,3 +216,13 @@ def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path):
         summary["after"]["mean"]["value"]
     )
     assert "did you mean 'beta'" in sadp_command("tune", "e.toml", "--setting", "bta")[2]
+
+
+def test_likely_slips_get_a_one_line_warning(sadp_command, tmp_path):
+    (tmp_path / "e.toml").write_text(
+        f"steps = 5\n[plant]\nname = 'pendulum'\n[[controllers]]\nprior = '{DATA / 'model_v1.npz'}'\n"
+        "[[reference]]\nstep = 5\nvalue = [1, 0]\n"
+    )
+    period, schedule, _ = sadp_command("tune", "e.toml", "--controller", "none")[2].splitlines()
+    assert period.startswith("warning: the prior") and period.endswith("dt = 0.1, but the plant has dt = 0.05")
+    assert schedule == "warning: reference[1] starts after the last of the 5 steps"

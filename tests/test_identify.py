@@ -102,3 +102,8 @@ def test_measured_logs(file, states, inputs, lags, least_squares):
     np.testing.assert_allclose(
         sadp.identify(sadp.read_log(LOGS / file, states, inputs), lags).one_step_rmse, least_squares, rtol=0.1
     )
+
+
+def test_a_loggers_error_code_is_pointed_out(tmp_path):
+    write_log(tmp_path / "log.csv", noise=0.1, change=lambda table: table[40, 1:2].fill(-9999))
+    assert "'level [cm]' jumps to -9999 and back in row 41" in fit(tmp_path / "log.csv").warnings[0]

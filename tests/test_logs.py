@@ -273,3 +273,14 @@ def test_measured_logs(name):
     log = read_log(MEASURED / name, [2], range(3, expected.shape[1] + 1), 1)
     assert_array_equal(table(log), expected)
     assert log.notes == ()
+
+
+def test_rows_of_empty_cells_are_reported_only_amid_the_data(read):
+    assert not read(HEADER + BODY + ",,\n,,\n").notes
+    (note,) = read(HEADER + BODY + ",,\n,,\n3,4,40\n").notes
+    assert "empty cells, from line 5" in note
+
+
+def test_milliseconds_are_converted_or_pointed_out(read):
+    assert_array_equal(read(with_times(0, 500, 1000, name="t_ms"), time=1).time, [0, 0.5, 1])
+    assert "[ms]" in read(with_times(1700000000000, 1700000000500)).notes[0]

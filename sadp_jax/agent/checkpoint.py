@@ -35,7 +35,8 @@ def _fingerprint(name: str, value: Any, owner: Any, n: int, m: int) -> Any:
 
 
 def _describe(owner: Any, n: int, m: int) -> Iterator[tuple[str, np.ndarray]]:
-    for field in sorted(dataclasses.fields(owner), key=lambda field: not field.metadata.get("static")):
+    # What a user sets comes before what follows from it: sizes first, and the actor's bounds before the filter's scale.
+    for field in sorted(dataclasses.fields(owner), key=lambda f: (not f.metadata.get("static"), f.name == "estimator")):
         value = getattr(owner, field.name)
         if field.name in ("estimator", "critic", "actor"):
             yield field.name, np.asarray(type(value).__name__)

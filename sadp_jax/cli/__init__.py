@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -56,17 +57,13 @@ def _describe(error: Exception) -> tuple[str, int]:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Run a command and return its exit status. Errors take one line."""
+    """Run a command and return its exit status. Errors and warnings take one line."""
     terminal.tolerate_any_encoding()
+    words = sys.argv[1:] if arguments is None else arguments
     try:
-        status = (
-            app(
-                (sys.argv[1:] if arguments is None else arguments) or ["--help"],
-                prog_name="sadp",
-                standalone_mode=False,
-            )
-            or 0
-        )
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: terminal.note(f"warning: {message}")
+            status = app(words or ["--help"], prog_name="sadp", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except Exception as error:

@@ -48,6 +48,6 @@ def run(
             [name, *study.cost_cells(row), "" if name == first else row["difference"]]
             for name, row in summary["controllers"].items()
         ]
-        header = ("controller", *study.COST_COLUMNS, f"paired difference from {first}" if len(found) > 1 else "")
+        header = ("controller", *study.COST_COLUMNS, f"median difference from {first}" if len(found) > 1 else "")
         terminal.table(f"Total cost of {settings['steps']} steps", header, table)
     study.finish(summary, folder, json)

@@ -69,5 +69,5 @@ def tune(
         rows = [[name, value, tuning.settings[name]] for name, value in tuning.start.items()]
         terminal.table(f"Settings of {tuning.controller}", ("setting", "before", "after"), rows)
         rows = [[name, *study.cost_cells(cost), gain if name == "after" else ""] for name, cost in costs.items()]
-        terminal.table("Total cost on unseen seeds", ("", *study.COST_COLUMNS, "paired difference"), rows)
+        terminal.table("Total cost on unseen seeds", ("", *study.COST_COLUMNS, "median paired difference"), rows)
     study.finish(summary, folder, json)

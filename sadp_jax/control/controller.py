@@ -49,6 +49,7 @@ class StepInfo(NamedTuple):
             overflowed, and the last action was held.
         missing: Part of the measurement was NaN, and the model's prediction took its place.
         runaway: For ten steps the action has been at a bound while the predicted cost kept growing.
+        unreachable: The state has settled away from the reference, which by the model is out of reach.
         bellman_error: The published critic's error before its iterations; 0 for the practical one.
         terms: The terms of the actor's objective for the new stack, shape (horizon,).
     """
@@ -59,6 +60,7 @@ class StepInfo(NamedTuple):
     fallback: Array
     missing: Array
     runaway: Array
+    unreachable: Array
     bellman_error: Array
     terms: Array
 
@@ -109,7 +111,7 @@ class Controller:
         weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
         q = partial(self.critic.value, weights)
         J = partial(objectives.total, self.actor.objective, problem, q, through_model=self.actor.through_model)
-        stack, u, memory, acted = self.actor.update(state.actor, state.stack, J, problem, model)
+        stack, u, memory, acted, model = self.actor.update(state.actor, state.stack, J, problem, model)
         chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
 
         report = {"bellman_error": jnp.zeros(()), "terms": objectives.terms(self.actor.objective, problem, q, stack)}

@@ -1,6 +1,7 @@
 """Running costs r(x, u)."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from sadp_jax import checks, linalg
 from sadp_jax.pytree import pytree
 
 Cost = Callable[[Array, Array], Array]
+
+SECANT_SPANS = 10  # 1, 4, 16, … 262,144
 
 
 @pytree
@@ -52,10 +55,16 @@ def expand(cost: Cost, x: Array, u: Array) -> tuple[Array, Array]:
         return evaluate(cost, z[:n], z[n:])
 
     slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (jax.grad(joint)(z), jax.hessian(joint)(z)))
-    # x⁴ has no curvature at 0, yet it is not free: there the second difference over one unit stands in.
-    secant = jax.vmap(lambda unit: joint(z + unit) + joint(z - unit) - 2 * joint(z))(jnp.eye(len(z)))
-    flat = (linalg.diagonal(curvature) <= 0) & jnp.isfinite(secant)
-    return slope, convexify(curvature + linalg.diagonal_matrix(jnp.where(flat, jnp.abs(secant), 0)))
+    secants = jax.vmap(partial(_secant, joint, z))(jnp.eye(len(z)))
+    return slope, convexify(curvature + linalg.diagonal_matrix(jnp.where(linalg.diagonal(curvature) <= 0, secants, 0)))
+
+
+def _secant(f: Callable[[Array], Array], z: Array, unit: Array) -> Array:
+    """x⁴ or a dead band has no curvature at 0, yet it is not free: the shortest second difference above 0 stands in."""
+    spans = 4.0 ** jnp.arange(SECANT_SPANS)
+    rises = jnp.abs(jax.vmap(lambda span: f(z + span * unit) + f(z - span * unit) - 2 * f(z))(spans))
+    seen = jnp.isfinite(rises) & (rises > 0)
+    return jnp.where(seen & (jnp.arange(SECANT_SPANS) == linalg.first_largest(1.0 * seen)), rises / spans**2, 0).sum()
 
 
 def convexify(curvature: Array) -> Array:

@@ -45,6 +45,7 @@ class Decision(NamedTuple):
     action: Array  # (m,)
     memory: Any
     report: Report
+    model: Any  # on which the actor may have cast doubt
 
 
 class Actor(Protocol):

@@ -22,6 +22,7 @@ class Problem(NamedTuple):
     discount: Array | float = 1.0
     curvature: Array | None = None  # (N + m, N + m), of the cost at the target
     quadratic: bool = False  # whether the curvature is the whole cost
+    shortfall: Array | None = None  # (n,), from the reference to the target
 
     def predict(self, x: Array, u: Array) -> Array:
         """The model's next state."""

@@ -3,6 +3,7 @@
 import inspect
 import os
 import tomllib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -123,9 +124,20 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
     settings["plant"].setdefault("x0", plant.x0.tolist())
     if isinstance(plant.dynamics, SampledDynamics):
         settings["plant"] = {"dt": float(plant.dynamics.dt), "substeps": plant.dynamics.substeps} | settings["plant"]
+    _warn_of_likely_slips(settings, files)
     levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
     settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
     return Experiment(settings, plant, controllers, _schedule(file, plant.n_states), given, files, builders)
+
+
+def _warn_of_likely_slips(settings: dict[str, Any], files: NamedFiles) -> None:
+    period = settings["plant"].get("dt")
+    for file in (table["prior"]["file"] for table in settings["controllers"] if "file" in table.get("prior", ())):
+        if period and (learnt := files.model(file).dt) and not np.isclose(learnt, period, rtol=0.01, atol=0):
+            warnings.warn(f"the prior {file} has dt = {learnt:g}, but the plant has dt = {period:g}", stacklevel=1)
+    for number, entry in enumerate(settings["reference"], 1):
+        if entry["step"] >= settings["steps"]:
+            warnings.warn(f"reference[{number}] starts after the last of the {settings['steps']} steps", stacklevel=1)
 
 
 def plain_copy(value: Any) -> Any:

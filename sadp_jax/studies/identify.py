@@ -21,6 +21,7 @@ TRAINING_SHARE = 0.7
 SNAPSHOTS = 400
 LAG_TRIAL_ROWS = 20_000
 UNEVEN = 0.1  # of the usual sample period
+WILD = 50.0  # times a large ordinary move
 
 
 class Identification(NamedTuple):
@@ -156,9 +157,24 @@ def _period(time: np.ndarray | None) -> float | None:
     return float(np.median(intervals)) if len(intervals) else None
 
 
+def _wild_row(values: np.ndarray) -> int | None:
+    """The row of the worst spike, if there is one."""
+    rows = np.flatnonzero(np.isfinite(values))
+    moves = np.diff(values[rows])
+    spikes = np.minimum(np.abs(moves[:-1]), np.abs(moves[1:])) * (np.sign(moves[:-1]) != np.sign(moves[1:]))
+    usual = np.quantile(np.abs(moves[moves != 0]), 0.9) if moves.any() else np.inf
+    return int(rows[spikes.argmax() + 1]) if spikes.max(initial=0) > WILD * usual else None
+
+
 def _data_warnings(log: Log, varies: np.ndarray) -> Iterator[str]:
     for name in np.array(log.input_names, object)[~varies]:
         yield f"the input {name!r} never varies in the rows used for the fit, so its effect is unknown and set to 0"
+    for name, values in zip(log.state_names, log.states.T, strict=True):
+        if (row := _wild_row(values)) is not None:
+            yield (
+                f"{name!r} jumps to {values[row]:g} and back in row {row + 1} of the data; "
+                "if that is a bad reading, empty the cell, or it will spoil the fit"
+            )
     if gaps := int((np.isnan(log.states).any(1) | np.isnan(log.inputs).any(1)).sum()):
         yield f"{gaps} of {len(log.states)} rows have a missing value; no transition was learnt across them"
     if log.time is not None and (period := _period(log.time)):

@@ -11,7 +11,7 @@ from sadp_jax import checks, limits, linalg, noise
 from sadp_jax.control.cost import Cost, QuadraticCost, evaluate, expand
 from sadp_jax.control.objectives import Objective
 from sadp_jax.control.parts import Decision
-from sadp_jax.control.practical import probing
+from sadp_jax.control.practical import probing, stall
 from sadp_jax.control.practical.model import AdaptiveModel
 from sadp_jax.control.practical.solver import minimise
 from sadp_jax.control.practical.target import steady_state
@@ -30,6 +30,7 @@ class Memory(NamedTuple):
     held: Array  # (m,): see `probing.advance_signal`
     value: Array  # the last J
     losing: Array  # steps in a row in which J grew although the action was at a bound
+    stalled: stall.Stall
 
 
 @pytree
@@ -49,15 +50,13 @@ class BoundedActor:
 
     def init(self, key: Array, m: int) -> tuple[Array, Memory]:
         checks.count("the stack's size, horizon·m,", self.horizon * m, most=limits.STACK)
-        memory = Memory(
-            noise.stream(key), jnp.zeros((), jnp.uint32), jnp.ones(m), jnp.zeros(()), jnp.zeros((), jnp.int32)
-        )
+        step, losing = jnp.zeros((), jnp.uint32), jnp.zeros((), jnp.int32)
+        memory = Memory(noise.stream(key), step, jnp.ones(m), jnp.zeros(()), losing, stall.none())
         return self.reset(memory, jnp.zeros((self.horizon, m)))
 
     def reset(self, memory: Memory, stack: Array) -> tuple[Array, Memory]:
-        return jnp.clip(jnp.zeros_like(stack), self.u_min, self.u_max), memory._replace(
-            losing=jnp.zeros_like(memory.losing)
-        )
+        memory = memory._replace(losing=jnp.zeros_like(memory.losing), stalled=stall.none())
+        return jnp.clip(jnp.zeros_like(stack), self.u_min, self.u_max), memory
 
     def reseed(self, memory: Memory, key: Array) -> Memory:
         return memory._replace(stream=noise.stream(key))
@@ -88,7 +87,16 @@ class BoundedActor:
         whole = linalg.dot(places.T, linalg.dot(curvature, places)) if model.lags else curvature
         drift = model._replace(x=x_target).predict(u_target) - x_target
         return Problem(
-            model.A, model.B, drift, model.x - x_target, u_target, cost_about_target, self.discount, whole, quadratic
+            A=model.A,
+            B=model.B,
+            drift=drift,
+            x=model.x - x_target,
+            u_target=u_target,
+            cost=cost_about_target,
+            discount=self.discount,
+            curvature=whole,
+            quadratic=quadratic,
+            shortfall=y_target - reference,
         )
 
     def update(
@@ -97,28 +105,31 @@ class BoundedActor:
         lower, upper, probe = self._per_input(stack.shape[1])
         start = jnp.concatenate([stack[1:], stack[-1:]]).ravel()
         bounds = (jnp.tile(bound, self.horizon) for bound in (lower, upper))
-        solved = minimise(lambda v: J(v.reshape(stack.shape)), start, *bounds, quadratic=problem.quadratic).reshape(
-            stack.shape
-        )
+        solved = minimise(lambda v: J(v.reshape(stack.shape)), start, *bounds, quadratic=problem.quadratic)
+        solved = solved.reshape(stack.shape)
         value = J(solved)
         sound = jnp.isfinite(solved).all() & jnp.isfinite(value)
         stack = jnp.clip(jnp.where(sound, solved, stack), lower, upper)
 
         parked = (problem.u_target <= lower) | (problem.u_target >= upper)
+        uncertain, short = probing.uncertain(model, probe, parked), stall.rests_short(problem, model)
+        standing = stall.standing(model, probing.futility(model, probe), (probe > 0) & (lower < upper))
+        stalled, on_trial, doubt = stall.watch(memory.stalled, short, *standing, uncertain.any())
         held = probing.advance_signal(model, memory.held, noise.uniform(memory.stream, memory.step, len(probe)))
         size = jnp.maximum(probe, RELATIVE_PROBE * jnp.abs(stack[0] - problem.u_target))
-        signal = jnp.where(probing.uncertain(model, probe, parked), size * jnp.sign(held), 0)
+        signal = jnp.where(uncertain | on_trial, size * jnp.sign(held), 0)
         u = jnp.clip(stack[0] + signal, lower, upper)
 
         saturated = ((stack[0] <= lower) | (stack[0] >= upper) | (u <= lower) | (u >= upper)).any()
         losing = jnp.where(
             saturated & ~(value <= 1.001 * memory.value), jnp.minimum(memory.losing + 1, RUNAWAY_STEPS), 0
         )
-        memory = Memory(memory.stream, memory.step + 1, held, jnp.where(sound, value, memory.value), losing)
+        memory = Memory(memory.stream, memory.step + 1, held, jnp.where(sound, value, memory.value), losing, stalled)
         report = {
             "probing": (signal != 0).any(),
             "saturated": saturated,
             "fallback": ~sound,
             "runaway": losing >= RUNAWAY_STEPS,
+            "unreachable": short & ~uncertain.any(),
         }
-        return Decision(stack, u, memory, report)
+        return Decision(stack, u, memory, report, model.doubted(doubt))

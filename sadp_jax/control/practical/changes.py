@@ -15,8 +15,11 @@ DWARFING = 1e3  # a move of this many times the noise and the input's effect cou
 # Each cumulative-sum test forgives its allowance at every step, and raises the alarm at its threshold.
 SIZE_ALLOWANCE = 2.5  # in variances
 SIZE_ALARM = 40.0
-GAIN_ALLOWANCE = 0.1  # in nats
+LOSS_ALLOWANCE = 0.1  # in nats
+RISE_ALLOWANCE = 0.35  # feedback of sensor noise looks like a larger gain, by up to ¼ nat a step
 GAIN_ALARM = 12.0
+PROOF = 6.0  # nats that prove an input's effect; one sample gives at most half
+LEAST_JUMP = 0.5  # in probes: smaller changes of an input are mostly its answer to noise
 
 
 class Verdict(NamedTuple):
@@ -27,15 +30,16 @@ class Verdict(NamedTuple):
     extra_squares: Array  # (n,): what an outlier adds to the noise estimate all the same
     changed: Array  # the plant is no longer the one that was learnt
     alarms: Array  # (n + 2m,), as fractions of their thresholds
+    proof: Array  # (m,), likewise
 
 
-def judge(model: AdaptiveModel, error: Array, move: Array, u: Array, share: Array, input_scale: Array) -> Verdict:
+def judge(model: AdaptiveModel, error: Array, move: Array, inputs: Array, share: Array, input_scale: Array) -> Verdict:
     """Test the size of each output's error and the gain of each input.
 
-    `move` is the predicted change of the outputs, and `share` the part of the squared error that the parameters'
-    own uncertainty does not explain.
+    `move` is the predicted change of the outputs, `inputs` the past and present ones, and `share` the part of the
+    squared error that the parameters' own uncertainty does not explain.
     """
-    n, freedom = len(error), model.evidence.freedom
+    n, u, freedom = len(error), inputs[-len(model.usual_input) :], model.evidence.freedom
     share = share * (freedom >= 1)
     few = jnp.maximum(freedom, 1)  # a variance from few samples may be far too small
     rounding = (1e3 * linalg.epsilon() * model.x[:n]) ** 2
@@ -47,10 +51,17 @@ def judge(model: AdaptiveModel, error: Array, move: Array, u: Array, share: Arra
     # The log-likelihood ratios of "this input's effect has doubled" and of "it has vanished".
     effects = model.B[:n] * (u - model.usual_input)
     along, length = dot(error * precision, effects), dot(precision, effects**2)
-    gains = jnp.concatenate([along - length / 2, -along - length / 2])
-    steps = jnp.concatenate([(size - SIZE_ALLOWANCE) / SIZE_ALARM, (gains - GAIN_ALLOWANCE) / GAIN_ALARM])
+    gains = jnp.concatenate([along - length / 2 - RISE_ALLOWANCE, -along - length / 2 - LOSS_ALLOWANCE])
+    steps = jnp.concatenate([(size - SIZE_ALLOWANCE) / SIZE_ALARM, gains / GAIN_ALARM])
     # One bad reading spoils lags + 2 predictions, which together must stay short of an alarm.
     alarms = jnp.maximum(model.alarms + jnp.minimum(steps, 1 / (model.lags + 2.9)), 0)
+
+    # That of "this input's last change had its predicted effect" against "it had none".
+    jumps = (inputs - model.last_inputs).reshape(-1, len(u))
+    jumps *= jnp.abs(jumps) >= LEAST_JUMP * input_scale
+    effects = (model.input_effects.reshape(n, *jumps.shape) * jumps).sum(1)
+    support = dot(error * precision, effects) + dot(precision, effects**2) / 2
+    proof = jnp.clip(model.proof + jnp.minimum(support / PROOF, 0.5), -1, 2)
 
     # No sample may outvote the rest: not one far beyond the noise, nor one from a runaway that drowns the input.
     matters = model.noise + dot(model.B[:n] ** 2, input_scale**2 + u**2)
@@ -58,6 +69,5 @@ def judge(model: AdaptiveModel, error: Array, move: Array, u: Array, share: Arra
         divide(share * error**2, variance).max() / OUTLIER, divide(move**2, matters).max() / DWARFING**2
     )
     extra = outlier * jnp.minimum(share * error**2, OUTLIER * (model.noise + rounding))
-    return Verdict(
-        ~(outlier | (model.tainted > 0)) / jnp.maximum(excess, 1), outlier, extra, (alarms > 1).any(), alarms
-    )
+    weight = ~(outlier | (model.tainted > 0)) / jnp.maximum(excess, 1)
+    return Verdict(weight, outlier, extra, (alarms > 1).any(), alarms, proof)

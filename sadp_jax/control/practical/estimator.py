@@ -43,6 +43,8 @@ class SquareRootFilter:
             motion=jnp.zeros(n),
             disturbance=disturbance.none(n),
             alarms=jnp.zeros(n + 2 * m),
+            last_inputs=jnp.zeros((self.lags + 1) * m),
+            proof=jnp.zeros(m),
             tainted=jnp.array(0, jnp.int32),
             streak=jnp.array(-1, jnp.int32),
             centred=jnp.array(not self.offset),
@@ -83,8 +85,8 @@ class SquareRootFilter:
             known = evidence.absorb(model.evidence, z, output, error, jnp.ones(n, bool), self.memory)
             return select(usable, self._fit(model._replace(evidence=known)), model), jnp.array(False)
 
-        share = 1 / (1 + (dot(z, model.root) ** 2).sum())
-        verdict = changes.judge(model, error, move, u, share, self.input_scale)
+        share, inputs = 1 / (1 + (dot(z, model.root) ** 2).sum()), z[model.input_columns]
+        verdict = changes.judge(model, error, move, inputs, share, self.input_scale)
         scale = linalg.sqrt(verdict.weight)
         # A reading that repeats exactly comes from a coarse sensor or a plant at rest, and says nothing of the noise.
         informative = (y != model.x[:n]) & (verdict.weight > 0)
@@ -94,12 +96,14 @@ class SquareRootFilter:
             usual_input=model.usual_input + RECENT * (u - model.usual_input),
             motion=model.motion + RECENT * (verdict.weight * move**2 - model.motion),
             alarms=verdict.alarms,
-            tainted=jnp.where(verdict.outlier & (model.tainted == 0), self.lags + 1, jnp.maximum(model.tainted - 1, 0)),
+            proof=verdict.proof,
         )
         if self.offset:
             followed = disturbance.follow(model.disturbance, share * (error + model.disturbance.value), known.freedom)
             learnt = learnt._replace(disturbance=select(verdict.weight > 0, followed, model.disturbance))
         learnt = select(verdict.changed, self._forget(model), self._fit(learnt))
+        tainted = jnp.where(verdict.outlier & (model.tainted == 0), self.lags + 1, jnp.maximum(model.tainted - 1, 0))
+        learnt = learnt._replace(tainted=tainted, last_inputs=inputs)
         usable &= jnp.stack(
             [jnp.isfinite(part).all() for part in (learnt.A, learnt.B, learnt.root, learnt.noise)]
         ).all()
@@ -115,7 +119,10 @@ class SquareRootFilter:
 
     def _without_data(self, model: AdaptiveModel, known: evidence.Evidence) -> AdaptiveModel:
         model = model._replace(
-            evidence=known, disturbance=disturbance.none(len(model.noise)), alarms=jnp.zeros_like(model.alarms)
+            evidence=known,
+            disturbance=disturbance.none(len(model.noise)),
+            alarms=jnp.zeros_like(model.alarms),
+            proof=jnp.zeros_like(model.proof),
         )
         return self._publish(model, known.anchor, linalg.diagonal_matrix(1 / jnp.sqrt(self._information(model))))
 

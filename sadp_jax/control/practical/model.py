@@ -38,6 +38,8 @@ class AdaptiveModel(NamedTuple):
     motion: Array  # (n,): the mean square of recent moves
     disturbance: Disturbance
     alarms: Array  # (n + 2m,)
+    last_inputs: Array  # ((lags + 1)·m,): those of the last transition
+    proof: Array  # (m,): from -1 to 2; at 1, changes of that input have had their predicted effect
     tainted: Array  # steps for which an outlier is still part of x
     streak: Array  # complete measurements in a row; -1 before an episode's first
     centred: Array
@@ -55,6 +57,22 @@ class AdaptiveModel(NamedTuple):
         """How many past outputs and inputs the state holds."""
         n, (size, m) = self.noise.shape[-1], self.B.shape[-2:]
         return (size - n) // (n + m)
+
+    @property
+    def input_columns(self) -> slice:
+        """Where the past and present inputs are in (x, u)."""
+        size, m = self.B.shape
+        return slice(size - self.lags * m, size + m)
+
+    @property
+    def input_effects(self) -> Array:
+        """What they add to the next measurement, shape (n, (lags + 1)·m)."""
+        n = len(self.noise)
+        return jnp.concatenate([self.A[:n], self.B[:n]], 1)[:, self.input_columns]
+
+    def doubted(self, doubt: Array) -> "AdaptiveModel":
+        """With `doubt`, the alarm goes off at the next sample, and the model is learnt afresh."""
+        return self._replace(alarms=self.alarms + 2 * doubt)
 
     def at_rest(self) -> tuple[Array, Array]:
         """The matrices (N, n) and (N, m) that give the state of a plant that rests at y under u."""

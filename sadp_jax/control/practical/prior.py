@@ -1,5 +1,6 @@
 """Read a model that the user already has."""
 
+import os
 import warnings
 from typing import Any
 
@@ -37,7 +38,8 @@ def matrices(prior: Any, dt: float | None) -> tuple[Array, Array, Array]:
     elif hasattr(prior, "A") and hasattr(prior, "B"):
         prior = (prior.A, prior.B, getattr(prior, "offset", None))
     if not isinstance(prior, tuple | list) or len(prior) not in (2, 3):
-        raise ValueError(f"prior must be (A, B), (A, B, c), a model or a StateSpace, got {type(prior).__name__}")
+        hint = "; LinearModel.load reads a file" if isinstance(prior, str | os.PathLike) else ""
+        raise ValueError(f"prior must be (A, B), (A, B, c), a model or a StateSpace, got {type(prior).__name__}{hint}")
     A = checks.square("the prior's A", prior[0])
     B = checks.matrix("the prior's B", prior[1], rows=len(A))
     given = len(prior) == 3 and prior[2] is not None

@@ -18,10 +18,9 @@ CAUTION = 0.5
 
 def _significance(model: AdaptiveModel) -> Array:
     """The evidence, shape (m,), that each input has an effect: 1 is enough, and chance gives about 0."""
-    n, (size, m) = len(model.noise), model.B.shape
-    inputs = slice(size - model.lags * m, size + m)  # past and present
-    effects = jnp.concatenate([model.A[:n], model.B[:n]], 1)[:, inputs] ** 2
-    variances = (model.root[inputs] ** 2).sum(1)
+    n, m = len(model.noise), model.B.shape[1]
+    effects = model.input_effects**2
+    variances = (model.root[model.input_columns] ** 2).sum(1)
     scores = linalg.divide(effects, jnp.outer(model.noise, variances) + linalg.epsilon() * effects)
     seen = jnp.maximum(model.evidence.freedom + model.evidence.trust - 1, 0)
     by_chance = n * (model.lags + 1)

@@ -47,7 +47,7 @@ class GradientActor:
         value, gradient = jax.value_and_grad(J)(stack)
         change, memory = self.transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
         stack = optax.apply_updates(stack, change)
-        return Decision(stack, stack[0], memory, {})
+        return Decision(stack, stack[0], memory, {}, model)
 
     def reset(self, memory: Any, stack: Array) -> tuple[Array, Any]:
         return stack, memory  # the stack is this actor's whole policy, so it counts as learnt

@@ -11,6 +11,7 @@ from sadp_jax.files.logs.shape import DELIMITERS, Shape, filled_length, is_value
 _COMMON_UNIT = re.compile(
     r"[\[(].*[\])]|[-%1]|°.|.+/.+|[mckµ]?(s|m|g|V|A|W|N|Nm|Pa|Hz|bar|rad)|sec|min|h|deg.?|rpm|[CK]"
 )
+_TIME_ENDING = re.compile(r"[_/ ](ns|us|ms|min|h)$", re.IGNORECASE)
 _BRACKETS = r"(?:\[[^\[\]]*\]|\([^()]*\))"
 _SPACED_NAMES = (
     re.compile(rf"{_BRACKETS}|[^\s\[(]+(?:\s*{_BRACKETS})?"),  # level [cm]
@@ -59,7 +60,7 @@ def find_headers(
             return False
         return len(names) == shape.length or (delimiter != SPACES and shape.shortest <= filled_length(names) <= longest)
 
-    row_cells = dict(rows)
+    row_cells = {row.line: row.cells for row in rows}
     for number, line in enumerate(lines, 1):
         if number not in row_cells and not is_comment(line):
             continue
@@ -90,10 +91,11 @@ def choose_header(headers: Sequence[Header], lines: Sequence[str], wanted: Seque
 
 
 def find_units(header: Header, headers: Sequence[Header]) -> dict[int, str]:
-    """Each column's unit, from brackets in its name or else from the row under the header."""
+    """Each column's unit, from brackets in its name, else from the row under the header, else from an ending: t_ms."""
     below = next((names for line, names in headers if line == header.line + 1), [])
     units = {column: unit_of(cell) or cell for column, cell in enumerate(below)}
-    return units | {column: unit for column, name in enumerate(header.names) if (unit := unit_of(name))}
+    endings = {column: found[1] for column, name in enumerate(header.names) if (found := _TIME_ENDING.search(name))}
+    return endings | units | {column: unit for column, name in enumerate(header.names) if (unit := unit_of(name))}
 
 
 def _readings(line: str, cells: list[str] | None, delimiter: str) -> Iterator[list[str]]:

@@ -43,6 +43,8 @@ def to_seconds(times: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
     first, last = np.nanmin(times), np.nanmax(times)
     if not unit and 36526 < first < last < 55153 and last - first < len(times) / 20:  # The years 2000 to 2050.
         notes.append("time is read as seconds, but looks like a spreadsheet's day numbers; if so, add [d] to its name")
+    if not unit and first > 1e11:  # As seconds since 1970, that is the year 5138.
+        notes.append("time is read as seconds, but looks like a finer count; if so, add [ms], [us] or [ns] to its name")
     return times
 
 
