@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,10 +11,18 @@ from sadp_jax.simulation import chunks, kernel
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.
 OPTIMISED = {"test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
+LONGEST = {"test_commands", "test_experiments", "test_manual", "test_practical", "test_targets"}
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
+jax.config.update("jax_traceback_in_locations_limit", 0)  # the rest is tracing, which these two lines shorten
+gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest modules go first, so that the workers finish together."""
+    items.sort(key=lambda item: item.module.__name__ not in LONGEST)
 
 
 @pytest.fixture(scope="session", autouse=True)
