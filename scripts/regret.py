@@ -134,6 +134,23 @@ def other_plants() -> None:
         )
 
 
+def settling_step(seed: int, off: range = range(0), spike: int = -1, delay: int = 0, **settings: Any) -> int:
+    """The step from which an oven stays within 2 degrees of its setpoint; 1500 if there is none."""
+    agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100, **settings), seed)
+    x, us, settled = 20.0, [0.0] * delay, 0
+    for k, noise in enumerate(0.05 * np.random.default_rng(seed).normal(size=1500)):
+        us.append(agent.act(-9999 if k == spike else x + noise, 60)[0])
+        x, settled = 0.95 * x + 0.05 * us[k] * (k not in off) + 1, settled if abs(x - 60) < 2 else k + 1
+    return settled
+
+
+def recovery() -> None:
+    faults: list[dict[str, Any]] = [{}, {"off": range(100)}, {"off": range(150, 160)}, {"spike": 3}, {"delay": 1}]
+    for fault in [*faults, {"prior": (0.95, -0.05, 1)}]:
+        steps = np.array([settling_step(seed, **fault) for seed in range(1000, 1000 + SEEDS)])
+        print(f"Oven, {fault}: settles at step {np.median(steps):.0f}; never in {np.sum(steps == 1500)} of {SEEDS}")
+
+
 def sensor_noise() -> None:
     rng = np.random.default_rng(0)
     us = rng.normal(size=20_000)
@@ -150,4 +167,5 @@ if __name__ == "__main__":
     standard_plants()
     random_plants()
     other_plants()
+    recovery()
     sensor_noise()
