@@ -60,7 +60,7 @@ def find_headers(
             return False
         return len(names) == shape.length or (delimiter != SPACES and shape.shortest <= filled_length(names) <= longest)
 
-    row_cells = {row.line: row.cells for row in rows}
+    row_cells = dict(rows)
     for number, line in enumerate(lines, 1):
         if number not in row_cells and not is_comment(line):
             continue

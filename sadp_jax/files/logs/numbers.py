@@ -37,7 +37,7 @@ def find_decimal_mark(rows: Iterable[Row], used: Sequence[int], delimiter: str, 
     """Go by the first number that only one mark fits, in a used column if there is one."""
     elsewhere = None
     undecided: dict[str, str] = {}
-    for line, cells, _ in rows:
+    for line, cells in rows:
         for column in used if elsewhere else range(len(cells)):
             cell = cells[column]
             if "." not in cell and "," not in cell:

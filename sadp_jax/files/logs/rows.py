@@ -15,7 +15,6 @@ _DATE_AND_CLOCK = re.compile(r"(?<!\S)\d+[-/.]\w+[-/.]\d+ +\d+:\d\d\S*(?: [AP]M\
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    emptied: int | None = None  # The first line of nothing but separators since the row before.
 
 
 def shown(text: str) -> str:
@@ -47,9 +46,18 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def split_rows(lines: Iterable[str], delimiter: str, *, first_line: int = 1, join_dates: bool = False) -> Iterator[Row]:
-    """Yield every row that is neither empty nor a comment. `join_dates` keeps a date and its clock time in one cell."""
-    emptied = None
+def split_rows(
+    lines: Iterable[str],
+    delimiter: str,
+    *,
+    first_line: int = 1,
+    join_dates: bool = False,
+    emptied: list[int] | None = None,
+) -> Iterator[Row]:
+    """Yield every row that is neither empty nor a comment.
+
+    `join_dates` keeps a date and its clock time in one cell. `emptied` collects the lines of nothing but separators.
+    """
     if join_dates:
         lines = (_DATE_AND_CLOCK.sub(r'"\g<0>"', line) if ":" in line else line for line in lines)
     uncommented = ("\n" if is_comment(line) else _tidy(line, delimiter) + "\n" for line in lines)
@@ -61,10 +69,9 @@ def split_rows(lines: Iterable[str], delimiter: str, *, first_line: int = 1, joi
             if following > line + 1 and any(_holds_rows(cell, delimiter, len(cells)) for cell in cells):
                 raise csv.Error
             if "".join(cells).strip():
-                yield Row(line, cells, emptied)
-                emptied = None
-            elif len(cells) > 1:
-                emptied = emptied or line
+                yield Row(line, cells)
+            elif len(cells) > 1 and emptied is not None:
+                emptied.append(line)
             line = following
     except csv.Error:
         raise ValueError(f'line {line}: a cell runs on too far; close or remove its opening quote (")') from None

@@ -45,7 +45,7 @@ class Shape:
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> Self:
-        body = _typical([row.cells for row in rows if any(map(is_value, row.cells))])
+        body = _typical([cells for _, cells in rows if any(map(is_value, cells))])
         if not body:
             raise ValueError("has no rows of numbers near its start; if it does, name their separator with --delimiter")
         lengths = Counter(map(len, body))

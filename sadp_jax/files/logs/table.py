@@ -45,8 +45,9 @@ class Table:
         """Yield the data, each row with a cell for every name. Odd rows are refused, unless they end the file."""
         length, width = self._shape.length, len(self.names)
         footer: list[Row] = []
-        emptied = None
-        data = self._split(islice(split_lines(self._text), self._start - 1, None), self._start, self._join_dates)
+        emptied: list[int] = []
+        lines, last_line = islice(split_lines(self._text), self._start - 1, None), 0
+        data = split_rows(lines, self.delimiter, first_line=self._start, join_dates=self._join_dates, emptied=emptied)
         for row in data:
             cells = row.cells
             is_regular = len(cells) == length and (length <= width or not "".join(cells[width:]).strip())
@@ -59,10 +60,10 @@ class Table:
             elif footer:
                 raise self._misfit(footer[0], "cell")
             else:
-                emptied = emptied or row.emptied
+                last_line = row.line
                 yield row if len(cells) >= width else Row(row.line, cells + [""] * (width - len(cells)))
-        if emptied:
-            notes.append(f"skipped rows of empty cells, from line {emptied} on; if they are lost samples, write NaN")
+        if emptied and emptied[0] < last_line:
+            notes.append(f"skipped rows of empty cells, from line {emptied[0]} on; if they are lost samples, write NaN")
         if footer:
             notes.append(self._skipped(footer, "at the end"))
 
@@ -72,7 +73,7 @@ class Table:
     def _survey(self, lines: list[str]) -> list[Header]:
         """Find the shape and the start of the data, and return the lines that could be its header."""
         rows = list(self._split(lines, 1, self._join_dates))
-        for line, cells, _ in rows:
+        for line, cells in rows:
             if filled_length(cells) > MAX_COLUMNS:
                 raise ValueError(f"line {line}: {len(cells):,} columns, and the limit is {MAX_COLUMNS:,}")
         self._shape = Shape.of(rows)
