@@ -75,7 +75,7 @@ def _scheme_checks(scheme: str, rng: np.random.Generator) -> Iterator[Check]:
     )
     Q, R = (root @ root.T for root in (rng.normal(size=(n, n)), rng.normal(size=(m, m))))
     weights, C = rng.normal(size=(n + m) * (n + m + 1) // 2), scipy.linalg.block_diag(Q, R)
-    pairs, uses_critic = analytic.rollout(A, B, y, stack), "adp" in scheme
+    pairs, uses_critic = analytic.rollout(A, B, y, stack), SCHEMES[scheme].has_critic
 
     def J(stack: np.ndarray) -> float:
         zs = analytic.rollout(A, B, y, stack) if through_model else np.hstack([pairs[:, :n], stack])

@@ -67,7 +67,7 @@ def _starting_values(experiment: Experiment, name: str, names: Sequence[str] | N
     if table["scheme"] in SCHEMES:
         weights = jax.eval_shape(experiment.controllers[name].init, 0).weights
         values["initial_weights"] = np.broadcast_to(values["initial_weights"].ravel(), weights.shape)
-        critic = ("alpha", "initial_weights") if "adp" in table["scheme"] else ()
+        critic = ("alpha", "initial_weights") if SCHEMES[table["scheme"]].has_critic else ()
         usual = ["beta", *critic, "filter_drift", "filter_noise", "initial_covariance"]
     else:
         usual = ["probe", *(["prior_weight"] if "prior" in table else [])]

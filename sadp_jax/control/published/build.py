@@ -25,6 +25,11 @@ class Scheme(NamedTuple):
     horizon: int
     through_model: bool
 
+    @property
+    def has_critic(self) -> bool:
+        """Whether its objective uses the learnt Q."""
+        return self.objective is objectives.published
+
 
 SCHEMES = {
     "gd": Scheme("GD", objectives.running, 1, True),
@@ -95,7 +100,7 @@ def paper_controller(
         alpha=checks.scalar("alpha", alpha, least=0),
         initial_weights=checks.per_channel("initial_weights", initial_weights, None),
         regressor=None if regressor is None else as_pytree(regressor),
-        steps=critic_steps if chosen.objective is objectives.published else 0,
+        steps=critic_steps if chosen.has_critic else 0,
         capped=checks.switch("cap_critic", cap_critic),
     )
     actor = GradientActor(
