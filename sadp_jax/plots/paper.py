@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from sadp_jax.control.published.build import SCHEMES
 from sadp_jax.plots import style
-from sadp_jax.studies.paper import SECONDS_PER_STEP, CaseStudy
+from sadp_jax.studies.paper import SECONDS_PER_STEP, STEPS, CaseStudy
 
 FILES = (
     "fig2_states.png",
@@ -73,7 +73,7 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
         over_time(panel, "Q", "Wᵀφ(xᵢ, uᵢ₋₁)", [f"i = {i}" for i in range(1, 5)])
 
     idle, best = yardsticks["no_control"], yardsticks["optimum"]
-    title = f"Total cost of 3000 steps. Dashed: u = 0 costs {idle:.3f}; the optimum is {best:.3f}"
+    title = f"Total cost of {STEPS} steps. Dashed: u = 0 costs {idle:.3f}; the optimum is {best:.3f}"
     with style.figure(totals, title, 1, len(all_studies), sharex=True) as axes:
         for panel, each in zip(axes, all_studies, strict=True):
             style.total_costs(

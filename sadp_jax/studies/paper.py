@@ -57,14 +57,15 @@ def _internals(state: ControllerState, info: StepInfo) -> dict[str, Array]:
 def run(noise: float, runs: int, seed: int, progress: Callable[[int], None] | None = None) -> CaseStudy:
     """Run the four schemes under the same noise."""
     plant, results = plants.paper(noise), {}
-    for scheme in SCHEMES:
-        record = _internals if scheme == "sadp-q" else None
-        controller = paper_controller(_cost(), scheme)
+    controllers = {scheme: paper_controller(_cost(), scheme) for scheme in SCHEMES}
+    stacked = controllers["sadp-q"]
+    for scheme, controller in controllers.items():
+        record = _internals if controller is stacked else None
         results[scheme] = monte_carlo(
             plant, controller, seed, runs, STEPS, record=record, points=POINTS, progress=progress
         )
-    first = monte_carlo(plant, controller, seed, min(runs, SAMPLE_RUNS), 1, keep=True).trajectories["y"][:, 0]
-    return CaseStudy(noise, results, *map(np.asarray, _critic_iterates(controller, first)))
+    first = monte_carlo(plant, stacked, seed, min(runs, SAMPLE_RUNS), 1, keep=True).trajectories["y"][:, 0]
+    return CaseStudy(noise, results, *map(np.asarray, _critic_iterates(stacked, first)))
 
 
 @jax.jit
