@@ -6,7 +6,8 @@ import pytest
 from hypothesis import settings
 
 from sadp_jax.agent import agent
-from sadp_jax.simulation import chunks, kernel
+from sadp_jax.compiler import kernel
+from sadp_jax.simulation import chunks
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from support import A, B, drive, lqr, record, unit_cost
 
 import sadp_jax as sadp
+from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller
-from sadp_jax.simulation import kernel
 
 seeds = st.integers(0, 2**32 - 1)
 step = kernel.compiled(Controller.step, "cpu")

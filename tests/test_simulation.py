@@ -11,7 +11,8 @@ from support import DATA, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import storage
-from sadp_jax.simulation import chunks, entrywise, kernel, loop, resume
+from sadp_jax.compiler import entrywise, kernel
+from sadp_jax.simulation import chunks, loop, resume
 from sadp_jax.studies.gradcheck import differences
 
 PLANT = sadp.plants.paper(0.5)

@@ -6,8 +6,8 @@ import pytest
 from support import optimal_costs, record, unit_cost
 
 import sadp_jax as sadp
+from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller
-from sadp_jax.simulation import kernel
 
 TARGETS = {
     "laplacian": (0.02, 0.3),

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sadp_jax.compiler import kernel
 from sadp_jax.pytree import Layout, is_double_precision
-from sadp_jax.simulation import kernel
 from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
 from sadp_jax.simulation.tally import Chunk, summarise
 

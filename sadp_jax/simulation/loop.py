@@ -13,11 +13,11 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, noise
+from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
 from sadp_jax.control.cost import evaluate
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
-from sadp_jax.simulation import entrywise
 
 Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 

@@ -15,9 +15,10 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
+from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.plants import Plant
-from sadp_jax.simulation import hosts, kernel, resume
+from sadp_jax.simulation import hosts, resume
 from sadp_jax.simulation.chunks import Workers, begin_runs, signal_shapes
 from sadp_jax.simulation.loop import Loop, Recorder, close_loop, outcome, run_differentiable
 from sadp_jax.simulation.tally import Band, Tally

@@ -10,13 +10,13 @@ import numpy as np
 import scipy.linalg
 
 from sadp_jax import plants
+from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import quadratic_cost
 from sadp_jax.control.practical.build import controller
 from sadp_jax.control.published.build import SCHEMES, paper_controller
 from sadp_jax.control.regressor import quadratic_regressor
 from sadp_jax.pytree import is_double_precision
-from sadp_jax.simulation import kernel
 from sadp_jax.simulation.single import simulate
 from sadp_jax.studies import analytic
 

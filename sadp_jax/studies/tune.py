@@ -12,9 +12,9 @@ import optax
 from jax import Array
 
 from sadp_jax import checks, limits
+from sadp_jax.compiler import kernel
 from sadp_jax.control.published.build import SCHEMES
 from sadp_jax.files.experiment import Experiment, load_experiment
-from sadp_jax.simulation import kernel
 from sadp_jax.simulation.monte_carlo import monte_carlo
 from sadp_jax.simulation.single import simulate
 from sadp_jax.studies.experiment import Source

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from sadp_jax.compiler import primitives
 from sadp_jax.pytree import pytree, static
-from sadp_jax.simulation import primitives
 
 Table = np.ndarray  # of objects: each entry is a NumPy scalar (a constant) or a traced scalar
 # XLA computes a shared value again for each of its users. A barrier after this many operations makes it store one.

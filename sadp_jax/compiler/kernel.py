@@ -12,7 +12,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from sadp_jax.simulation import primitives
+from sadp_jax.compiler import primitives
 
 # Library calls, scatters, sorts and callbacks need the runtime, and cannot be part of such a kernel.
 _SELF_CONTAINED = {

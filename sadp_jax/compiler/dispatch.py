@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sadp_jax.simulation import kernel, primitives
+from sadp_jax.compiler import kernel, primitives
 
 SHORT_AXIS = 32
 
