@@ -8,7 +8,6 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.agent.agent import Agent as Agent
     from sadp_jax.agent.gym import Episode as Episode
     from sadp_jax.agent.gym import run_gym as run_gym
-    from sadp_jax.agent.model import LinearModel as LinearModel
     from sadp_jax.control.controller import Controller as Controller
     from sadp_jax.control.controller import ControllerState as ControllerState
     from sadp_jax.control.controller import StepInfo as StepInfo
@@ -18,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.files.experiment import load_experiment as load_experiment
     from sadp_jax.files.logs import read_log as read_log
     from sadp_jax.files.results import load_results as load_results
+    from sadp_jax.models.linear import LinearModel as LinearModel
     from sadp_jax.simulation.monte_carlo import MonteCarlo as MonteCarlo
     from sadp_jax.simulation.monte_carlo import monte_carlo as monte_carlo
     from sadp_jax.simulation.single import Run as Run
@@ -36,7 +36,7 @@ _HOMES = {
     "Agent": "agent.agent",
     "Episode": "agent.gym",
     "run_gym": "agent.gym",
-    "LinearModel": "agent.model",
+    "LinearModel": "models.linear",
     "Controller": "control.controller",
     "ControllerState": "control.controller",
     "StepInfo": "control.controller",

@@ -125,6 +125,15 @@ def cholesky(table: Array) -> Array:
     return lax.scan(eliminate, table, jnp.arange(len(table)))[1]
 
 
+def convexify(curvature: Array) -> Array:
+    """A symmetric matrix as it is if it is positive semidefinite, and otherwise made diagonally dominant."""
+    entries = diagonal(curvature)
+    padded = curvature + diagonal_matrix(jnp.abs(entries) * 64 * epsilon())
+    rows = jnp.abs(curvature).sum(1)
+    convex = jnp.all((diagonal(cholesky(padded)) > 0) | (rows == 0))
+    return curvature + diagonal_matrix(jnp.where(convex, 0, rows - entries))
+
+
 def back_substitute(table: Array) -> Array:
     """Solve R X = Z, given [R | Z] with R upper triangular. An unknown whose pivot is 0 is set to 0."""
     size = len(table)

@@ -11,7 +11,20 @@ from support import ROOT
 import sadp_jax as sadp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOORS = ["", "compiler", "solvers", "models", "control", "plants", "simulation", "agent", "files", "studies", "plots", "cli"]
+FLOORS = [
+    "",
+    "compiler",
+    "solvers",
+    "models",
+    "control",
+    "plants",
+    "simulation",
+    "agent",
+    "files",
+    "studies",
+    "plots",
+    "cli",
+]
 
 
 def snippets(page):

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks
 from sadp_jax.agent import checkpoint
-from sadp_jax.agent.model import LinearModel
 from sadp_jax.compiler import dispatch, kernel
 from sadp_jax.compiler.packing import pack, unpack
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, known_sizes
+from sadp_jax.models.linear import LinearModel
 from sadp_jax.pytree import Layout, in_current_precision
 
 

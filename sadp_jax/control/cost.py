@@ -56,7 +56,9 @@ def expand(cost: Cost, x: Array, u: Array) -> tuple[Array, Array]:
 
     slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (jax.grad(joint)(z), jax.hessian(joint)(z)))
     secants = jax.vmap(partial(_secant, joint, z))(jnp.eye(len(z)))
-    return slope, convexify(curvature + linalg.diagonal_matrix(jnp.where(linalg.diagonal(curvature) <= 0, secants, 0)))
+    return slope, linalg.convexify(
+        curvature + linalg.diagonal_matrix(jnp.where(linalg.diagonal(curvature) <= 0, secants, 0))
+    )
 
 
 def _secant(f: Callable[[Array], Array], z: Array, unit: Array) -> Array:
@@ -65,12 +67,3 @@ def _secant(f: Callable[[Array], Array], z: Array, unit: Array) -> Array:
     rises = jnp.abs(jax.vmap(lambda span: f(z + span * unit) + f(z - span * unit) - 2 * f(z))(spans))
     seen = jnp.isfinite(rises) & (rises > 0)
     return jnp.where(seen & (jnp.arange(SECANT_SPANS) == linalg.first_largest(1.0 * seen)), rises / spans**2, 0).sum()
-
-
-def convexify(curvature: Array) -> Array:
-    """A symmetric matrix as it is if it is positive semidefinite, and otherwise made diagonally dominant."""
-    entries = linalg.diagonal(curvature)
-    padded = curvature + linalg.diagonal_matrix(jnp.abs(entries) * 64 * linalg.epsilon())
-    rows = jnp.abs(curvature).sum(1)
-    convex = jnp.all((linalg.diagonal(linalg.cholesky(padded)) > 0) | (rows == 0))
-    return curvature + linalg.diagonal_matrix(jnp.where(convex, 0, rows - entries))

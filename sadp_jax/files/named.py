@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sadp_jax import checks
-from sadp_jax.agent.model import LinearModel
+from sadp_jax.models.linear import LinearModel
 
 INPUTS = "inputs"
 

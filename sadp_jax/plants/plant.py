@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, linalg
 from sadp_jax.control.cost import QuadraticCost
-from sadp_jax.control.practical.prior import discrete_matrices
+from sadp_jax.models.conversion import discrete_matrices
 from sadp_jax.pytree import as_pytree, pytree, static
 
 Dynamics = Callable[[Array, Array], Array]

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from sadp_jax import checks, limits
-from sadp_jax.agent.model import LinearModel
 from sadp_jax.compiler import kernel
 from sadp_jax.control.practical.estimator import SquareRootFilter
-from sadp_jax.control.practical.model import model_size
 from sadp_jax.files.logs import Log
 from sadp_jax.linalg import dot
+from sadp_jax.models.history import model_size
+from sadp_jax.models.linear import LinearModel
 
 TRAINING_SHARE = 0.7
 SNAPSHOTS = 400

@@ -13,10 +13,10 @@ from sadp_jax.control.objectives import Objective
 from sadp_jax.control.parts import Decision
 from sadp_jax.control.practical import probing, stall
 from sadp_jax.control.practical.model import AdaptiveModel
-from sadp_jax.control.practical.solver import minimise
 from sadp_jax.control.practical.target import steady_state
 from sadp_jax.control.problem import Problem
 from sadp_jax.pytree import pytree, static
+from sadp_jax.solvers.bounded import minimise
 
 RUNAWAY_STEPS = 10
 RELATIVE_PROBE = 0.1  # of the action, where that is larger: a growing state must not drown the probe

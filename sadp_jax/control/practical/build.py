@@ -11,10 +11,10 @@ from sadp_jax import checks, limits
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost
 from sadp_jax.control.objectives import OBJECTIVES
-from sadp_jax.control.practical import prior as priors
 from sadp_jax.control.practical.actor import BoundedActor
 from sadp_jax.control.practical.critic import RiccatiCritic
 from sadp_jax.control.practical.estimator import SquareRootFilter
+from sadp_jax.models import conversion
 from sadp_jax.pytree import as_pytree
 
 PROBE_SHARE = 0.05  # of the range between the bounds
@@ -68,12 +68,12 @@ def controller(
     lags = checks.count("lags", getattr(prior, "lags", 0) if lags is None else lags, least=0, most=limits.LAGS)
     horizon = checks.count("horizon", horizon, most=limits.HORIZON)
     if prior is not None:
-        A, B, c = priors.matrices(prior, dt)
+        A, B, c = conversion.matrices(prior, dt)
         m = m or B.shape[1]
         n = n or (len(A) - getattr(prior, "lags", 0) * m) // (getattr(prior, "lags", 0) + 1)
         if not offset and not checks.is_traced(c) and np.any(c):
             raise ValueError("the prior has an offset, which offset=False would drop")
-        prior = priors.measured_rows(A, B, c, n, m, lags)
+        prior = conversion.measured_rows(A, B, c, n, m, lags)
     for name, setting in (("u_min", u_min), ("u_max", u_max), ("probe", probe)):
         if m is None and setting is not None and (size := len(checks.flat(name, setting))) > 1:
             m = size

@@ -7,8 +7,9 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.control.parts import Report
 from sadp_jax.control.practical import changes, disturbance, evidence
-from sadp_jax.control.practical.model import AdaptiveModel, history_shift, model_size
+from sadp_jax.control.practical.model import AdaptiveModel
 from sadp_jax.linalg import dot
+from sadp_jax.models.history import history_shift, model_size
 from sadp_jax.pytree import pytree, select, static
 
 GUESS_TRUST = 1.0  # in samples: the worth of A = 0, B = 0 at first, and of the old model after a change

@@ -6,21 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sadp_jax import checks, limits, linalg
+from sadp_jax import linalg
 from sadp_jax.control.practical.disturbance import Disturbance
 from sadp_jax.control.practical.evidence import Evidence
-
-
-def model_size(n: int, m: int, lags: int) -> int:
-    """N, if it is within the limit."""
-    return checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=limits.STATES)
-
-
-def history_shift(n: int, m: int, lags: int) -> np.ndarray:
-    """The rows of [A B] that move the history along, for the state (yₖ, yₖ₋₁ … yₖ₋ₗ, uₖ₋₁ … uₖ₋ₗ)."""
-    outputs, size = n * (lags + 1), model_size(n, m, lags)
-    sources = [*range(outputs - n), *range(size, size + m), *range(outputs, size - m)] if lags else []
-    return np.eye(size + m)[sources]
 
 
 class AdaptiveModel(NamedTuple):

@@ -6,7 +6,7 @@ from jax import Array
 
 from sadp_jax import linalg
 from sadp_jax.control.practical.model import AdaptiveModel
-from sadp_jax.control.practical.solver import bounded_least_squares
+from sadp_jax.solvers.bounded import bounded_least_squares
 
 
 def steady_state(

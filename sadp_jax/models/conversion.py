@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sadp_jax import checks, linalg
-from sadp_jax.control.practical.model import history_shift, model_size
+from sadp_jax.models.history import history_shift, model_size
 
 
 def discrete_matrices(system: Any, dt: float | None) -> tuple[Array, Array]:

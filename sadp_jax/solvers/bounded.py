@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.cost import convexify
 
 NEWTON_STEPS = 100
 STEP_LENGTHS = 24  # the line search tries 1, ½, ¼, …
@@ -91,7 +90,7 @@ def _newton(f: Callable[[Array], Array], start: Array, lower: Array, upper: Arra
         point, _, _, budget = carry
         curvature, slope = jax.jacfwd(lambda v: (jax.grad(f)(v),) * 2, has_aux=True)(point)
         slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (slope, curvature))
-        curvature = convexify(curvature)
+        curvature = linalg.convexify(curvature)
         # Where f is flat or linear there is no curvature to set the step's length: the line search will.
         least = linalg.epsilon() * linalg.diagonal(curvature).max()
         entries = linalg.diagonal(curvature)

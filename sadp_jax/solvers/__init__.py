@@ -1,0 +1,1 @@
+"""Numerical problems that every controller may pose. Their derivatives are those of the solutions."""
