@@ -1,6 +1,7 @@
 """A learnt model as plain NumPy arrays, to inspect, store or hand to python-control."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,16 @@ class LinearModel:
         return cls(A, B, offset, getattr(model, "lags", 0), dt)
 
     def to_statespace(self, dt: float | None = None) -> Any:
-        """A discrete python-control `StateSpace` whose outputs are the n measured states. It has no offset."""
+        """A discrete python-control `StateSpace` whose outputs are the n measured states. It has no offset.
+
+        `dt` is for a model that does not know its period. Nothing is resampled, so another period gets a warning.
+        """
+        if dt and dt is not True and self.dt and not np.isclose(dt, self.dt, atol=0):
+            warnings.warn(
+                f"the model is sampled every {self.dt:g}, and dt={dt:g} does not resample it: "
+                f"the system's times are {dt / self.dt:g} times the model's",
+                stacklevel=2,
+            )
         size, m = self.B.shape
         n = (size - self.lags * m) // (self.lags + 1)
         return extras.require("control", "control").ss(self.A, self.B, np.eye(n, size), 0, dt or self.dt or True)

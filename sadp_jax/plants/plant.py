@@ -1,5 +1,6 @@
 """A plant: any JAX function f(x, u), a start and noise levels."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, linalg
 from sadp_jax.control.cost import QuadraticCost
-from sadp_jax.models.conversion import discrete_matrices
+from sadp_jax.models import systems
 from sadp_jax.pytree import as_pytree, pytree, static
 
 Dynamics = Callable[[Array, Array], Array]
@@ -149,4 +150,8 @@ def from_statespace(system: Any, dt: float | None = None, **options: Any) -> Pla
     The controller measures the whole state, shape (n,), so C and D are ignored, with a warning unless they are I and
     0. The other arguments are those of `linear`.
     """
-    return linear(*discrete_matrices(system, dt), **options)
+    if not systems.is_state_space(system):
+        raise ValueError(f"system must be a StateSpace, got {type(system).__name__}")
+    if not systems.measures_its_state(system):
+        warnings.warn("the controller measures the system's whole state: C and D are ignored", stacklevel=2)
+    return linear(*systems.state_matrices(system, dt), **options)

@@ -50,13 +50,14 @@ def controller(
             its steady value, the signal is a tenth of that distance instead.
         offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
         lags: The past outputs and inputs to add to the state, for hidden states, delay or sensor noise. By default
-            0, or those of the prior.
+            0, or as many as the prior needs.
         horizon: The stack's length.
         objective: "rollout" (running costs and a terminal Q), "stacked" (a sum of Q) or "running" (adaptive MPC).
         discount: The factor, in (0, 1], by which each further step counts less.
-        prior: A model to start from: (A, B), (A, B, c), a learnt or loaded model, or a `StateSpace`.
+        prior: A model to start from: (A, B), (A, B, c), a learnt or loaded model, or a state space or transfer
+            function of python-control or SciPy, whose outputs are the measurements.
         prior_weight: How many samples the prior is worth.
-        dt: The sample period, for a prior that is a continuous `StateSpace`.
+        dt: The sample period, for a prior that is a continuous system.
         memory: About how many samples the filter averages over while the plant stays the same.
         n_states: n, for a custom cost. `simulate` and `monte_carlo` can take it from the plant.
         n_inputs: m, likewise.
@@ -65,15 +66,13 @@ def controller(
     if isinstance(cost, QuadraticCost):
         checks.weight_matrix("R", cost.R, definite=True)
     offset = checks.switch("offset", offset)
-    lags = checks.count("lags", getattr(prior, "lags", 0) if lags is None else lags, least=0, most=limits.LAGS)
+    known = None if prior is None else conversion.read_prior(prior, dt, n, m)
+    lags = checks.count("lags", (known.lags if known else 0) if lags is None else lags, least=0, most=limits.LAGS)
     horizon = checks.count("horizon", horizon, most=limits.HORIZON)
-    if prior is not None:
-        A, B, c = conversion.matrices(prior, dt)
-        m = m or B.shape[1]
-        n = n or (len(A) - getattr(prior, "lags", 0) * m) // (getattr(prior, "lags", 0) + 1)
-        if not offset and not checks.is_traced(c) and np.any(c):
+    if known is not None:
+        prior, n, m = conversion.padded_rows(known, lags), known.n, known.m
+        if not offset and known.has_offset:
             raise ValueError("the prior has an offset, which offset=False would drop")
-        prior = conversion.measured_rows(A, B, c, n, m, lags)
     for name, setting in (("u_min", u_min), ("u_max", u_max), ("probe", probe)):
         if m is None and setting is not None and (size := len(checks.flat(name, setting))) > 1:
             m = size
