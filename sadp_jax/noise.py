@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import threefry2x32_p
+
+from sadp_jax.threefry import threefry
 
 
 def _quantile_over_x(root: np.ndarray) -> np.ndarray:
@@ -33,7 +34,7 @@ def _bits(streams: Array, step: Array, size: int) -> Array:
     pair = lax.broadcasted_iota(jnp.uint32, ((size + 1) // 2,) + (1,) * (streams.ndim - 1), 0)
     # Stacked, so that `vmap` batches all four operands or none: the CPU lowering fails on a mixture.
     operands = jnp.stack(jnp.broadcast_arrays(streams[0], streams[1], step.astype(jnp.uint32), pair))
-    return jnp.concatenate(threefry2x32_p.bind(*operands))[:size]
+    return threefry(operands)[:size]
 
 
 def normal_quantile(x: Array) -> Array:

@@ -11,7 +11,7 @@ from sadp_jax.simulation import chunks
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.
-OPTIMISED = {"test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
+OPTIMISED = {"test_fallback", "test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
 LONGEST = {"test_commands", "test_experiments", "test_manual", "test_practical", "test_targets"}
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 jax.config.update("jax_traceback_in_locations_limit", 0)  # the rest is tracing, which these two lines shorten

@@ -1,4 +1,8 @@
+import copy
 import json
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor
 
 import gymnasium
 import jax
@@ -41,6 +45,49 @@ def test_a_resumed_agent_continues_bit_for_bit(make, tmp_path):
     second.load(str(tmp_path / "agent"))
     np.testing.assert_array_equal(drive(first, plant, x, 20)[1], drive(second, plant, x, 20)[1])
     assert [path.name for path in tmp_path.iterdir()] == ["agent"]
+
+
+def published(seed=0):
+    return sadp.Agent(sadp.paper_controller(unit_cost(), beta=0.01), seed)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_an_agent_keeps_its_own_precision(double, tmp_path):
+    def use(learner):
+        first = drive(learner, plant, [1, 0], 3)[1]
+        learner.save(tmp_path / "agent")
+        learner.load(tmp_path / "agent")
+        learner.reset()
+        learner.learn(np.eye(2), [[1.0]])
+        learner.controller = sadp.paper_controller(unit_cost(), beta=0.015625)
+        return first, pickle.loads(pickle.dumps(learner)).act([1, 2]), learner.model.A, learner.state.stack
+
+    with jax.enable_x64(double):
+        switched, expected = published(), use(published())
+    with jax.enable_x64(not double):
+        found = use(switched)
+    assert same(found, expected) and found[1].dtype == found[3].dtype == (np.float64 if double else np.float32)
+    with jax.enable_x64(double):
+        published().load(tmp_path / "agent")
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a))])
+@pytest.mark.parametrize("make", [agent, published])
+def test_a_copy_goes_on_alike_and_apart(make, duplicate):
+    first = make(seed=3)
+    x = drive(first, plant, [1, 0], 3)[0][-1]
+    second = duplicate(first)
+    assert same(second.info, first.info) and second._programs is first._programs
+    np.testing.assert_array_equal(drive(first, plant, x, 20)[1], drive(second, plant, x, 20)[1])
+
+
+def test_an_agent_goes_to_a_spawned_worker_that_has_single_precision():
+    learner = published()
+    drive(learner, plant, [1, 0], 3)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        returned, u = pool.submit(copy.copy, learner), pool.submit(learner.act, [0.1, 0.2])
+        np.testing.assert_allclose(u.result(), expected := learner.act([0.1, 0.2]), rtol=1e-12)
+        np.testing.assert_array_equal(returned.result().act([0.1, 0.2]), expected)
 
 
 def test_version_1_agent_files_open():
@@ -131,10 +178,10 @@ def test_a_bad_call_changes_nothing(call, message):
 def test_new_bounds_and_references_do_not_compile():
     learner = agent()
     drive(learner, plant, [1, 0], 20)
-    compiled = learner._programs.act._cache_size()
+    compiled = learner._programs.act.fast._cache_size()
     learner.controller = sadp.controller(unit_cost(), -0.01, 0.01)
     assert learner.act([5, 0], reference=[1, 0]) == -0.01
-    assert agent(u_max=9)._programs is learner._programs and learner._programs.act._cache_size() == compiled
+    assert agent(u_max=9)._programs is learner._programs and learner._programs.act.fast._cache_size() == compiled
 
 
 class Toy(gymnasium.Env):

@@ -1,9 +1,10 @@
 """The stateful wrapper around `Controller.step`."""
 
 import os
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache, partial, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,9 @@ from sadp_jax.compiler import dispatch, kernel
 from sadp_jax.compiler.packing import pack, unpack
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, known_sizes
 from sadp_jax.models.linear import LinearModel
-from sadp_jax.pytree import Layout, in_current_precision
+from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class _Programs:
@@ -39,7 +42,7 @@ class _Programs:
             return pack((jnp.zeros(inputs), refused, u, info, controller, state))
 
         program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act
-        self.act = jax.jit(program, compiler_options=kernel.compiler_options(platform))
+        self.act = kernel.jit_or_plain(program, act, platform)
         self.unpack = jax.jit(partial(unpack, layout))
 
 
@@ -47,28 +50,61 @@ _programs = lru_cache(maxsize=64)(_Programs)
 _init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
 
 
+def _in_own_precision(method: Method) -> Method:
+    """Run a method of `Agent` with `jax_enable_x64` as it was when the agent was made."""
+
+    @wraps(method)
+    def wrapped(self: "Agent", *arguments: Any, **options: Any) -> Any:
+        if jax.config.jax_enable_x64 == self._double_precision:  # entering the context would slow every `act`
+            return method(self, *arguments, **options)
+        with jax.enable_x64(self._double_precision):
+            return method(self, *arguments, **options)
+
+    return cast(Method, wrapped)
+
+
 class Agent:
     """Runs a controller on a simulator or a rig, one measurement at a time. A call that fails changes nothing.
+
+    It keeps the precision that JAX had when it was made. It can be copied, and pickled if its cost can.
 
     Args:
         controller: From `controller` or `paper_controller`.
         seed: Seeds the probing signal.
     """
 
+    _controller: Controller
+    _buffer: np.ndarray
+
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
             raise ValueError(f"controller must be made by controller or paper_controller, got {controller!r:.60}")
-        controller = in_current_precision(controller)
+        controller, self._double_precision = in_current_precision(controller), is_double_precision()
         self._n, self._m = known_sizes(controller)
         state = _init(controller, checks.random_key("seed", seed))
         self._programs = _programs(Layout.of((controller, state)), kernel.default_platform())
         self._store(controller, state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX would round its own arrays to the precision of the process that unpickles them.
+        plain = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) else leaf, self._controller)
+        return vars(self) | {"_controller": plain, "_programs": None}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        with jax.enable_x64(self._double_precision):
+            self._controller = jax.device_put(self._controller)
+            state = jax.eval_shape(_init, self._controller, 0)
+            self._programs = _programs(Layout.of((self._controller, state)), kernel.default_platform())
+            if len(self._buffer) != self._programs.head + len(jax.eval_shape(_pack, (self._controller, state))):
+                raise ValueError("this agent was pickled by another release of sadp_jax: use save and load instead")
 
     def _store(self, controller: Controller, state: ControllerState) -> None:
         packed = np.asarray(_pack((controller, state)))
         self._controller, self._acted = controller, False
         self._buffer = np.concatenate([np.zeros(self._programs.head, packed.dtype), packed])
 
+    @_in_own_precision
     def act(self, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None) -> np.ndarray:
         """Learn from a measurement and return the action, shape (m,). The first call compiles.
 
@@ -89,6 +125,7 @@ class Agent:
         self._buffer, self._acted = result, True
         return result[inputs + 1 : inputs + 1 + m].copy()
 
+    @_in_own_precision
     def learn(self, xs: ArrayLike, us: ArrayLike) -> None:
         """Learn from a record, and start a new episode.
 
@@ -105,14 +142,17 @@ class Agent:
             raise ValueError("the published filter cannot learn from missing values: use controller()")
         self._store(self._controller, state)
 
+    @_in_own_precision
     def reset(self) -> None:
         """Start a new episode. What was learnt is kept."""
         self._store(self._controller, _reset(self._controller, self.state))
 
+    @_in_own_precision
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent's state to a versioned NPZ file, atomically and without pickle."""
         checkpoint.save(Path(path), self._controller, self.state)
 
+    @_in_own_precision
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on, bit for bit, from a file that an agent with the same controller saved."""
         self._store(self._controller, checkpoint.load(Path(path), self._controller, self.state))
@@ -129,6 +169,7 @@ class Agent:
         return StepInfo._make([*map(bool, values[:flags]), float(values[flags]), values[flags + 1 :].copy()])
 
     @property
+    @_in_own_precision
     def state(self) -> ControllerState:
         """The controller's state."""
         return self._programs.unpack(self._buffer[self._programs.head :])[1]
@@ -144,6 +185,7 @@ class Agent:
         return self._controller
 
     @controller.setter
+    @_in_own_precision
     def controller(self, controller: Controller) -> None:
         controller = in_current_precision(controller)
         if Layout.of(controller) != Layout.of(self._controller):

@@ -41,7 +41,7 @@ def _apply(zero: Array, equation: Any, operands: list[Any]) -> list[Any]:
     if name in primitives.CALLS:
         return _evaluate(zero, primitives.callee(equation), *operands)
     if name in primitives.REDUCTIONS and all(0 < operands[0].shape[axis] <= SHORT_AXIS for axis in params["axes"]):
-        result, combine = operands[0], primitives.COMMUTATIVE[primitives.REDUCTIONS[name].name]
+        result, combine = operands[0], primitives.COMMUTATIVE[primitives.REDUCTIONS[name]]
         for axis in sorted(params["axes"], reverse=True):
             result = reduce(combine, jnp.unstack(result, axis=axis))
         return [lax.optimization_barrier(result)]  # or XLA would copy the sum into each of its users

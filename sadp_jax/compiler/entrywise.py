@@ -138,7 +138,7 @@ class _Interpreter:
         if name in primitives.ELEMENTWISE:
             return [self.each(equation.primitive, params, operands)]
         if name in primitives.REDUCTIONS and operands[0].size:
-            return [self.fold(primitives.REDUCTIONS[name], operands[0], params["axes"])]
+            return [self.fold(getattr(lax, f"{primitives.REDUCTIONS[name]}_p"), operands[0], params["axes"])]
         if name == "dot_general" and operands[0].size and len({v.aval.dtype for v in equation.invars}) == 1:
             return [self.contract(*operands, *params["dimension_numbers"])]
         if name == "iota":

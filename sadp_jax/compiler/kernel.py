@@ -5,14 +5,21 @@ arithmetic. XLA makes one kernel of a call that is marked `xla_cpu_small_call`, 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from sadp_jax import checks, fallback
 from sadp_jax.compiler import primitives
+
+OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # or half of each AVX-512 register stays unused
+    "xla_backend_optimization_level": 1,  # higher levels compile half as long again, and run no faster
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # halves the copies in a loop's body
+    "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK cannot be part of one kernel, and can take gigabytes
+}
 
 # Library calls, scatters, sorts and callbacks need the runtime, and cannot be part of such a kernel.
 _SELF_CONTAINED = {
@@ -39,11 +46,13 @@ def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., 
 
     Compile the result with `compiler_options`, and do not batch or differentiate it.
     """
-    if platform != "cpu":
+    if platform != "cpu" or fallback.is_plain():
         return function
     call = jax.jit(function)
 
     def marked(*arguments: Any) -> Any:
+        from jax.experimental.xla_metadata import set_xla_metadata
+
         result = call(*arguments)
         if not _is_self_contained(call.trace(*arguments).jaxpr.jaxpr):
             return result
@@ -52,21 +61,35 @@ def as_one_kernel(function: Callable[..., Any], platform: str) -> Callable[..., 
     return marked
 
 
+@cache
+def _accepted(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of the options that this XLA knows. As a rule it knows all, which one trial shows."""
+    try:
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
+    except Exception as error:
+        if len(options) > 1:
+            return {name: value for option in options for name, value in _accepted(option).items()}
+        fallback.warn(f"the compiler option {options[0][0]}", error)
+        return {}
+    return dict(options)
+
+
 def compiler_options(platform: str) -> dict[str, Any]:
     """Options for an outermost `jit`."""
-    options = {
-        "xla_cpu_prefer_vector_width": 512,  # or half of each AVX-512 register stays unused
-        "xla_backend_optimization_level": 1,  # higher levels compile half as long again, and run no faster
-        "xla_cpu_copy_insertion_use_region_analysis": True,  # halves the copies in a loop's body
-        "xla_cpu_experimental_ynn_fusion_type": "",  # YNNPACK cannot be part of one kernel, and can take gigabytes
-    }
-    return options if platform == "cpu" else {}
+    return dict(_accepted(*OPTIONS.items())) if platform == "cpu" and not fallback.is_plain() else {}
+
+
+def jit_or_plain(fast: Callable[..., Any], plain: Callable[..., Any], platform: str) -> fallback.Shortcut:
+    """An outermost `jit` of `fast`, which gives way to `plain` if it cannot be compiled."""
+    # JAX keeps traces by function, and the one that `fast` made of `plain` may hold the shortcut that failed.
+    afresh = jax.jit(partial(plain))
+    return fallback.Shortcut("the fast path", jax.jit(fast, compiler_options=compiler_options(platform)), afresh)
 
 
 @cache
 def compiled(function: Callable[..., Any], platform: str) -> Callable[..., Any]:
     """`jax.jit` for an outermost call of a small program."""
-    return jax.jit(as_one_kernel(function, platform), compiler_options=compiler_options(platform))
+    return jit_or_plain(as_one_kernel(function, platform), function, platform)
 
 
 def default_platform() -> str:
@@ -75,8 +98,11 @@ def default_platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def inside_transformation() -> bool:
-    """Whether the caller is being traced by `jit`, `vmap`, `grad` or the like."""
-    with jax.core.eval_context():
-        outermost = core.get_opaque_trace_state()
-    return core.get_opaque_trace_state() != outermost
+def inside_transformation(*arguments: Any) -> bool:
+    """Whether the caller, who was given `arguments`, is being traced by `jit`, `vmap`, `grad` or the like."""
+    try:
+        with jax.core.eval_context():
+            outermost = core.get_opaque_trace_state()
+        return core.get_opaque_trace_state() != outermost
+    except (AttributeError, TypeError):  # neither function is a stable interface
+        return checks.is_traced((arguments, jax.lax.iota(int, 1)))

@@ -15,12 +15,12 @@ ELEMENTWISE = {
 }
 CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 REDUCTIONS = {
-    "reduce_sum": lax.add_p,
-    "reduce_prod": lax.mul_p,
-    "reduce_max": lax.max_p,
-    "reduce_min": lax.min_p,
-    "reduce_and": lax.and_p,
-    "reduce_or": lax.or_p,
+    "reduce_sum": "add",
+    "reduce_prod": "mul",
+    "reduce_max": "max",
+    "reduce_min": "min",
+    "reduce_and": "and",
+    "reduce_or": "or",
 }
 COMMUTATIVE: dict[str, Callable[..., Any]] = {
     "add": lax.add,

@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sadp_jax.compiler import kernel
+from sadp_jax.fallback import Shortcut
 from sadp_jax.pytree import Layout, is_double_precision
 from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
 from sadp_jax.simulation.tally import Chunk, summarise
@@ -53,14 +54,19 @@ def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
 @lru_cache(maxsize=64)
 def _inspect(layout: Layout) -> tuple[bool, dict[str, tuple[int, ...]]]:
     loop = layout.abstract()
-    return is_small(loop), {name: signal.shape for name, signal in trace_transition(loop)[1].items()}
+    small = Shortcut("the entrywise rewrite", is_small, lambda _: True)(loop)
+    return small, {name: signal.shape for name, signal in trace_transition(loop)[1].items()}
 
 
 @lru_cache(maxsize=64)
 def _compile(layout: Layout, size: int, mesh: Mesh) -> tuple[Any, Any]:
     firsts = jax.ShapeDtypeStruct((mesh.size,), np.uint32, sharding=NamedSharding(mesh, PartitionSpec("runs")))
-    lowered = chunk_program(mesh.devices.flat[0].platform, size, mesh).lower(*layout.abstract(), firsts)
-    return lowered, lowered.compile()
+
+    def build() -> tuple[Any, Any]:
+        lowered = chunk_program(mesh.devices.flat[0].platform, size, mesh).lower(*layout.abstract(), firsts)
+        return lowered, lowered.compile()
+
+    return Shortcut("the fast path", build, build)()  # the second time, `build` finds the shortcuts switched off
 
 
 def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:

@@ -16,6 +16,7 @@ from sadp_jax import checks, limits, noise
 from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
 from sadp_jax.control.cost import evaluate
+from sadp_jax.fallback import Shortcut
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
 
@@ -157,6 +158,10 @@ def is_small(loop: Loop) -> bool:
 
 def run_batch(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """The last carry and the record of each run, for a batch of the results of `begin`. Runs come first, then time."""
+    return Shortcut("the entrywise rewrite", _run_rewritten, jax.vmap(_run, (None, 0, 0)))(loop, carry, streams)
+
+
+def _run_rewritten(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     if not is_small(loop):
         return lax.map(lambda run: _run(loop, *run), (carry, streams))
     step, shared = entrywise.entrywise(transition), entrywise.split(_constant_part(loop))

@@ -87,7 +87,7 @@ def monte_carlo(
     key = checks.random_key("key", key)
     keep = checks.switch("keep", keep)
     loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"))
-    if kernel.inside_transformation():
+    if kernel.inside_transformation(loop, key):
         return _traced(loop if keep else replace(loop, signals=(), record=None), key, runs)
 
     if not keep:

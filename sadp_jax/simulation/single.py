@@ -81,6 +81,6 @@ def simulate(
     key = checks.random_key("key", key)
     width = 2 * plant.n_states + plant.n_inputs + 16
     limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
-    if kernel.inside_transformation():
+    if kernel.inside_transformation(loop, key):
         return _simulate_traced(loop, key)
     return kernel.compiled(_simulate_fast, kernel.default_platform())(loop, key)
