@@ -23,6 +23,8 @@ class LinearModel:
         offset: Shape (N,).
         lags: The number of past outputs and inputs in x.
         dt: The sample period, if it is known.
+        unexcited: Shape (k, N + m), or None. For each row v, v·(x, u) stayed almost constant in the log that the model
+            was fitted to, as under feedback or with tied inputs. The model does not know what changing it does.
     """
 
     A: np.ndarray
@@ -30,6 +32,7 @@ class LinearModel:
     offset: np.ndarray
     lags: int = 0
     dt: float | None = None
+    unexcited: np.ndarray | None = None
 
     @classmethod
     def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
@@ -55,10 +58,12 @@ class LinearModel:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NPZ file, atomically."""
         arrays = {"A": self.A, "B": self.B, "offset": self.offset}
+        if self.unexcited is not None:
+            arrays["unexcited"] = self.unexcited
         storage.write_archive(Path(path), "model", {"lags": self.lags, "dt": self.dt}, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LinearModel":
         """Read a file that `save` or `sadp identify` wrote."""
         header, arrays = storage.read_archive(Path(path), "model")
-        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"])
+        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], arrays.get("unexcited"))

@@ -1,13 +1,13 @@
 """From a log file to arrays of states, inputs and time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from sadp_jax.files.logs.columns import Column, choose_columns
+from sadp_jax.files.logs.log import Log
 from sadp_jax.files.logs.numbers import NumberColumn, find_decimal_mark, is_missing
 from sadp_jax.files.logs.rows import SPACES
 from sadp_jax.files.logs.table import Table
@@ -17,27 +17,6 @@ from sadp_jax.files.text import read_text_and_guess
 MAX_BYTES = 2**30
 _BLOCK_CELLS = 2**12  # Only this many cells are held as strings at a time.
 _SPELLED_OUT = {"comma": ",", "point": ".", "dot": ".", "semicolon": ";", "tab": "\t", r"\t": "\t", "space": SPACES}
-
-
-@dataclass(frozen=True)
-class Log:
-    """The chosen columns of a log, as float64 with NaN for missing samples.
-
-    Attributes:
-        states: Shape (rows, n).
-        inputs: Shape (rows, m).
-        time: Seconds, shape (rows,), or None. Dates and clock times count from the first.
-        state_names: The n names, as the file spells them.
-        input_names: The m names.
-        notes: One-line warnings about what was skipped or assumed.
-    """
-
-    states: np.ndarray
-    inputs: np.ndarray
-    time: np.ndarray | None
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    notes: tuple[str, ...]
 
 
 def read_log(

@@ -1,0 +1,34 @@
+"""A log as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Log:
+    """The chosen columns of a log, oldest row first, as float64 with NaN for missing samples.
+
+    Attributes:
+        states: Shape (rows, n).
+        inputs: Shape (rows, m).
+        time: Seconds, shape (rows,), or None. Dates and clock times count from the first.
+        state_names: The n names, as the file spells them.
+        input_names: The m names.
+        notes: One-line warnings about what was skipped or assumed.
+        dt: The sample period, if it was given or the signals were resampled. Otherwise `identify` goes by `time`.
+        in_seconds: False if the unit of `time` is unknown.
+        breaks: The rows, from 0, that do not follow from the row before, beyond what `time` shows.
+        lines: The line of the file that each row came from, or None.
+    """
+
+    states: np.ndarray
+    inputs: np.ndarray
+    time: np.ndarray | None
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    notes: tuple[str, ...]
+    dt: float | None = None
+    in_seconds: bool = True
+    breaks: tuple[int, ...] = ()
+    lines: np.ndarray | None = None

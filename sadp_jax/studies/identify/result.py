@@ -1,0 +1,37 @@
+"""What `identify` returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sadp_jax.models.linear import LinearModel
+
+
+class Identification(NamedTuple):
+    """The result of `identify`. Errors have shape (n,) and are in the states' own units.
+
+    Attributes:
+        model: The `LinearModel` fitted to the rows before `split`.
+        split: The first row that was held out.
+        one_step: Predictions of the held-out rows from the row before, shape (rows - split, n).
+        free_run: Predictions of them from the inputs alone, likewise.
+        one_step_rmse: The root-mean-square error of `one_step`.
+        free_run_rmse: That of `free_run`.
+        no_change_one_step_rmse: That of repeating the row before.
+        no_change_free_run_rmse: That of repeating the row from which the free run starts.
+        snapshot_rows: The rows after which `snapshots` were taken, shape (T,).
+        snapshots: The filter's estimate of the first n rows of [A B], shape (T, n, N + m).
+        warnings: What to know before trusting the model.
+    """
+
+    model: LinearModel
+    split: int
+    one_step: np.ndarray
+    free_run: np.ndarray
+    one_step_rmse: np.ndarray
+    free_run_rmse: np.ndarray
+    no_change_one_step_rmse: np.ndarray
+    no_change_free_run_rmse: np.ndarray
+    snapshot_rows: np.ndarray
+    snapshots: np.ndarray
+    warnings: list[str]
