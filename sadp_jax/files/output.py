@@ -1,5 +1,6 @@
 """An output folder that is checked before the work starts, and gets its files only when all are complete."""
 
+import codecs
 import csv
 import itertools
 import json
@@ -8,7 +9,6 @@ import os
 import platform
 import re
 import shutil
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,6 +19,8 @@ from typing import Any
 import numpy as np
 
 import sadp_jax
+from sadp_jax import storage
+from sadp_jax.files.lock import locked
 
 PROGRESS = ".progress"  # holds the finished chunks of an unfinished study
 
@@ -42,9 +44,9 @@ def results_folder(folder: Path, names: Sequence[str], *, force: bool, resume: b
         cleanup.callback(_remove_if_empty, made)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            cleanup.enter_context(_locked(folder))
-            for stale in folder.glob(".partial-*"):  # left by a process that was killed
-                shutil.rmtree(stale)
+            if cleanup.enter_context(locked(folder)):  # without a lock, they may be those of a command at work
+                for stale in folder.glob(".partial-*"):  # left by a process that was killed
+                    shutil.rmtree(stale)
             staging = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix=".partial-", dir=folder)))
         except OSError as error:
             cause = (
@@ -71,25 +73,6 @@ def _remove_if_empty(folders: list[Path]) -> None:
     with suppress(OSError):
         for folder in folders:
             folder.rmdir()
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if isinstance(error, BlockingIOError):  # anything else is a file system without locks
-                raise ValueError(f"{folder} is in use by another sadp command: choose another --out") from None
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def _require_free(folder: Path, names: Sequence[str], force: bool, resume: bool | None) -> None:
@@ -167,3 +150,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     """Write a table in which text stays text and numbers keep every digit."""
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(map(_cell, row) for row in itertools.chain([header], rows))
+    # Excel takes a file for UTF-8 only by this mark. ASCII goes without, since some other readers stumble over it.
+    with path.open("rb") as written:
+        if all(block.isascii() for block in iter(lambda: written.read(2**20), b"")):
+            return
+    with storage.atomic(path) as marked, path.open("rb") as written:
+        marked.write(codecs.BOM_UTF8)
+        shutil.copyfileobj(written, marked)
