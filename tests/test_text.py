@@ -4,6 +4,7 @@ import pytest
 
 from sadp_jax.files.text import read_text
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 TEXT = "Füllstand [°C],µ€\n1,2\n"
 
 

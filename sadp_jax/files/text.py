@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 
 _BYTE_ORDER_MARKS = {  # UTF-32 comes first because its mark begins with that of UTF-16.
@@ -28,13 +29,23 @@ _SNIFFED = 4096
 def read_text(path: Path, *, max_bytes: int, encoding: str | None = None) -> str:
     """Return the file's text with LF line ends, or raise a one-line ValueError that names the file and the cause.
 
-    Without `encoding`, UTF-8, UTF-16 and UTF-32 are recognised, and other bytes are read as Windows-1252.
+    Without `encoding`, UTF-8, UTF-16 and UTF-32 are recognised, and other bytes are read as Windows-1252, with a
+    warning, since any other code page then gives the wrong letters.
     """
-    return read_text_and_guess(path, max_bytes=max_bytes, encoding=encoding)[0]
+    text, guessed = read_text_and_guess(path, max_bytes=max_bytes, encoding=encoding)
+    if guessed:
+        doubtful = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if not line.isascii()]
+        number, line = min(doubtful, key=lambda pair: pair[1].partition("#")[0].isascii())  # a comment matters least
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as Windows-1252, which makes line {number} `{line:.60}`: "
+            "if that is wrong, save the file as UTF-8",
+            stacklevel=2,
+        )
+    return text
 
 
 def read_text_and_guess(path: Path, *, max_bytes: int, encoding: str | None = None) -> tuple[str, bool]:
-    """Like `read_text`, and also say whether Windows-1252 had to be assumed."""
+    """Like `read_text`, but say without a warning whether Windows-1252 had to be assumed."""
     try:
         text, guessed = _decode(_read_bytes(Path(path), max_bytes), encoding)
     except FileNotFoundError:

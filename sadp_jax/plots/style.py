@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from sadp_jax.plots import fonts
 from sadp_jax.simulation.tally import Band
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F7F7F", "#000000")  # Okabe and Ito's
@@ -38,11 +39,12 @@ def figure(
 ) -> Iterator[Any]:
     """Yield a flat array of axes, then save the figure."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts.cover` says it once, with the remedy
         drawing = Figure(figsize=size or (3.6 + 4 * columns, 1.9 + 2.1 * rows), layout="constrained")
         drawing.suptitle(title, wrap=True)
         axes = np.ravel(drawing.subplots(rows, columns, **options))
         yield axes
+        fonts.cover(drawing)
         drawing.savefig(path, dpi=130, format="png")
 
 
