@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -49,6 +50,18 @@ def test_two_processes_with_two_devices_each_equal_one_process(tmp_path):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
+def test_a_refusal_by_one_process_reaches_the_other_as_one_line(tmp_path):
+    (tmp_path / "e.toml").write_text(TEXT.format(4999, 20))
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/runs.csv").write_text("mine")
+    with job(tmp_path, 2, devices=2) as running:
+        errors = [process.communicate(timeout=200)[1] for process in running]
+        assert [process.returncode for process in running] == [1, 1], errors
+    first, second = ([line for line in error.splitlines() if line and "Gloo" not in line] for error in errors)
+    assert len(first) == 1 and "--force" in first[0]
+    assert second == [first[0].replace("error:", "error: process 0 of the job stopped:")]
+
+
 def test_a_lost_process_ends_the_job_and_resume_finishes_it(tmp_path):
     (tmp_path / "e.toml").write_text(TEXT.format(20_001, 5000))
     with job(tmp_path, 2) as (first, second):
@@ -56,7 +69,8 @@ def test_a_lost_process_ends_the_job_and_resume_finishes_it(tmp_path):
         while not list(tmp_path.glob("out/.progress/*.npz")):
             assert first.poll() is None and time.monotonic() < deadline
             time.sleep(0.01)
-        second.kill()
+        second.terminate()  # as kill, timeout and scancel do
+        assert second.wait(timeout=200) == -signal.SIGTERM
         error = first.communicate(timeout=200)[1]
         assert first.returncode == 1 and "lost contact with another process" in error and "Traceback" not in error
     assert not (tmp_path / "out/runs.csv").exists()

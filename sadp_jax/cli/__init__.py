@@ -3,12 +3,12 @@
 import os
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import sadp_jax
-from sadp_jax.cli import gradcheck, gym, identify, init, paper, plants, run, runtime, sweep, terminal, tune
+from sadp_jax.cli import cache, gradcheck, gym, identify, init, paper, plants, run, runtime, sweep, terminal, tune
 
 app = typer.Typer(
     help="Stacked adaptive dynamic programming: control a plant whose model nobody knows.",
@@ -51,7 +51,8 @@ def _describe(error: Exception) -> tuple[str, int]:
         return f"{error.format_message()} (see --help)", 2
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}", 1
-    if isinstance(error, ValueError | OSError | ImportError):
+    # Gymnasium's error for a missing package says how to install it.
+    if isinstance(error, ValueError | OSError | ImportError) or type(error).__name__ == "DependencyNotInstalled":
         return str(error), 1
     return f"{type(error).__name__}: {error} (SADP_TRACEBACK=1 shows where)", 1
 
@@ -60,10 +61,19 @@ def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit status. Errors and warnings take one line."""
     terminal.tolerate_any_encoding()
     words = sys.argv[1:] if arguments is None else arguments
+    said: set[str] = set()
+
+    def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := cache.repair(str(message))) not in said:
+            said.add(text)
+            terminal.note(f"warning: {text}")
+
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: terminal.note(f"warning: {message}")
+            warnings.showwarning = show_once
             status = app(words or ["--help"], prog_name="sadp", standalone_mode=False) or 0
+            if not status:
+                runtime.await_job()
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except Exception as error:
@@ -71,6 +81,7 @@ def main(arguments: list[str] | None = None) -> int:
             raise
         message, status = _describe(error)
         terminal.note(f"error: {' '.join(message.split())}")
+        runtime.leave_job(status, error, message)
     if status == 130:
         terminal.note("interrupted")
     runtime.leave_job(status)

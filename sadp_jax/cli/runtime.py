@@ -2,11 +2,11 @@
 
 import logging
 import os
+import signal
 import sys
-import warnings
 from contextlib import suppress
-from pathlib import Path
 
+from sadp_jax.cli import cache
 from sadp_jax.cli.options import Bits, Platform
 
 HEARTBEAT_SECONDS = 30  # a process that is silent for this long counts as lost
@@ -24,7 +24,7 @@ def start(
     import jax
 
     jax.config.update("jax_enable_x64", precision == Bits.DOUBLE)
-    _use_cache()
+    cache.use()
     if device == Platform.CPU:
         jax.config.update("jax_platforms", "cpu")
     if coordinator or processes or process_id is not None:
@@ -40,20 +40,6 @@ def start(
             ) from None
 
 
-def _use_cache() -> None:
-    import jax
-
-    with suppress(OSError, RuntimeError):  # without a place for it, commands only start more slowly
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = jax.config.values["jax_compilation_cache_dir"] or str(home / "sadp_jax")
-        if "://" not in folder:
-            Path(folder).mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # A cache entry that cannot be read or written is compiled again, which is all that a user would do about it.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
 def _join_job(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
     import jax
 
@@ -64,6 +50,7 @@ def _join_job(coordinator: str | None, processes: int | None, process_id: int | 
     address = None if coordinator == "auto" else coordinator
     if address is not None and not address.rpartition(":")[2].isdigit():
         raise ValueError(f"--coordinator must be HOST:PORT or auto, got {address!r}")
+    on_termination = signal.getsignal(signal.SIGTERM)
     jax.distributed.initialize(
         address,
         processes,
@@ -72,6 +59,8 @@ def _join_job(coordinator: str | None, processes: int | None, process_id: int | 
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
         coordinator_bind_address=address,  # not every interface
     )
+    # JAX's preemption service has taken SIGTERM over, and only notes it for programs that ask.
+    signal.signal(signal.SIGTERM, on_termination or signal.SIG_DFL)
     # The exchanges print greetings from C++, which must not end up in a script's JSON: only Python keeps stdout.
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
@@ -85,9 +74,31 @@ def is_main() -> bool:
     return jax.process_index() == 0
 
 
-def leave_job(status: int) -> None:
-    """After a failure, exit at once: JAX's orderly shutdown would wait for processes that may be gone."""
-    if status and "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized():
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status)
+def _in_job() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def await_job() -> None:
+    """Wait until the job's other processes have done their part, and raise an error if one could not."""
+    if _in_job():
+        from sadp_jax.simulation import hosts
+
+        hosts.roll_call()
+
+
+def leave_job(status: int, error: Exception | None = None, message: str = "") -> None:
+    """After an error, have the job's other processes stop too. After Ctrl-C or the loss of one, exit at once."""
+    if not (status and _in_job()):
+        return
+    import jax
+
+    from sadp_jax.simulation import hosts
+
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if error is not None and not isinstance(error, hosts.Lost):
+        with suppress(Exception, KeyboardInterrupt):
+            if not isinstance(error, hosts.Stopped):
+                hosts.announce_failure(message)
+            jax.distributed.shutdown()  # process 0 must be the last to go, or JAX aborts the others
+    os._exit(status)  # JAX's own shutdown at exit would wait for processes that may be gone
