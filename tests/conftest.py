@@ -2,6 +2,7 @@ import gc
 import os
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -11,7 +12,15 @@ from sadp_jax.simulation import chunks
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
 # without LLVM's optimiser, which halves that time.
-OPTIMISED = {"test_fallback", "test_practical", "test_published", "test_scale", "test_simulation", "test_targets"}
+OPTIMISED = {
+    "test_agent",
+    "test_fallback",
+    "test_practical",
+    "test_published",
+    "test_scale",
+    "test_simulation",
+    "test_targets",
+}
 LONGEST = {"test_commands", "test_experiments", "test_manual", "test_practical", "test_targets"}
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 jax.config.update("jax_traceback_in_locations_limit", 0)  # the rest is tracing, which these two lines shorten
@@ -19,6 +28,11 @@ gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """A shortcut that the JAX under test has broken must not pass as a mere warning."""
+    config.addinivalue_line("filterwarnings", "error:.*sadp_jax goes on without it")
 
 
 def pytest_collection_modifyitems(items):
@@ -46,6 +60,25 @@ def compiler_options(request):
             options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
             patch.setattr(kernel, "compiler_options", lambda platform: options)
         yield
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The figures that were saved, by file name. Each must fit its page, and show the colour of each labelled line."""
+    from matplotlib import colors, figure, image
+
+    figures, save = {}, figure.Figure.savefig
+
+    def checked(drawing, path, **options):
+        save(drawing, path, **options)
+        figures[path.name], content, page = drawing, drawing.get_tightbbox(), drawing.bbox_inches.padded(0.05)
+        assert page.contains(*content.min) and page.contains(*content.max), path.name
+        pixels = image.imread(path)[..., :3]
+        for line in (line for axes in drawing.axes for line in axes.get_legend_handles_labels()[0]):
+            assert np.isclose(pixels, colors.to_rgb(line.get_color()), atol=0.02).all(-1).any(), path.name
+
+    monkeypatch.setattr(figure.Figure, "savefig", checked)
+    return figures
 
 
 @pytest.fixture

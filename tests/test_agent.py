@@ -2,6 +2,7 @@ import copy
 import json
 import multiprocessing
 import pickle
+import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import gymnasium
@@ -12,6 +13,7 @@ from support import DATA, A, B, drive, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import storage
+from sadp_jax.compiler import kernel
 
 
 def plant(x, u):
@@ -24,6 +26,13 @@ def agent(seed=0, **settings):
 
 def same(one, other):
     return all(map(np.array_equal, jax.tree.leaves(one), jax.tree.leaves(other)))
+
+
+def test_these_tests_run_act_as_it_is_shipped():
+    learner = agent()
+    xs = drive(learner, plant, [1, 0], 100)[0]
+    assert np.abs(xs[-1]).max() < 0.2
+    assert kernel.compiler_options("cpu") == kernel.OPTIONS and not learner._programs.act.given_up
 
 
 def test_agent_takes_the_steps_of_the_pure_controller():
@@ -216,6 +225,39 @@ def test_gym_respects_the_space_and_how_an_episode_ends(dtype, terminates):
     assert episodes == [sadp.Episode(10, -10.0, terminates, not terminates)] * 3
     assert learner.state.model.evidence.samples.max() == (27 if terminates else 30)
     np.testing.assert_allclose(np.c_[learner.model.A, learner.model.B], np.c_[A, B], atol=1e-6)
+
+
+def test_gym_takes_any_whole_number_as_its_seed():
+    models = [sadp.run_gym(Toy(np.float32, False), seed=seed)[0].model.A for seed in (3, np.int64(3), np.uint8(4))]
+    assert np.array_equal(models[0], models[1]) and not np.array_equal(models[0], models[2])
+    with pytest.raises(ValueError, match="seed must be a whole number"):
+        sadp.run_gym(Toy(np.float32, False), seed=0.5, agent=agent())
+
+
+def test_gym_command_renders(sadp_command, monkeypatch):
+    frames = []
+
+    class Shown(Toy):
+        metadata = {"render_modes": ["human"], "render_fps": 1}  # noqa: RUF012
+
+        def __init__(self, render_mode=None):
+            super().__init__(np.float32, False)
+            self.render_mode = render_mode
+
+        def step(self, action):
+            frames.append(self.render_mode)
+            return super().step(action)
+
+    for name, make in (("Shown-v0", Shown), ("Unseen-v0", lambda: Toy(np.float32, False))):
+        spec = gymnasium.envs.registration.EnvSpec(name, make, disable_env_checker=True)
+        monkeypatch.setitem(gymnasium.registry, name, spec)
+    monkeypatch.setenv("DISPLAY", "unused")
+    assert sadp_command("gym", "Shown-v0", "--render", "--episodes", 1)[0] == 0 and frames == ["human"] * 10
+    assert "does not draw itself" in sadp_command("gym", "Unseen-v0", "--render")[2]
+    if sys.platform == "linux":
+        monkeypatch.delenv("DISPLAY")
+        monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
+        assert "there is no display" in sadp_command("gym", "Shown-v0", "--render")[2]
 
 
 def test_gym_refuses_other_spaces_and_unknown_names(sadp_command):

@@ -1,6 +1,8 @@
 """Run an agent on a Gymnasium environment."""
 
-from collections.abc import Callable
+import os
+import sys
+from collections.abc import Callable, Collection
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -29,13 +31,25 @@ class Episode(NamedTuple):
     truncated: bool
 
 
-def make(env_id: str) -> Any:
-    """`gymnasium.make`, with its errors as ValueError."""
+def make(env_id: str, *, render: bool = False) -> Any:
+    """`gymnasium.make`, with its errors as ValueError. With `render`, the environment shows itself in a window."""
     gymnasium = extras.require("gymnasium", "gym")
     try:
-        return gymnasium.make(env_id)
+        if not render:
+            return gymnasium.make(env_id)
+        with closing(gymnasium.make(env_id)) as unseen:
+            _require_window(env_id, unseen.metadata.get("render_modes", ()))
+        return gymnasium.make(env_id, render_mode="human")
     except gymnasium.error.Error as error:
         raise ValueError(f"cannot make the environment {env_id!r}: {error}") from None
+
+
+def _require_window(env_id: str, modes: Collection[str]) -> None:
+    if not {"human", "rgb_array"} & set(modes):  # Gymnasium can put pictures in a window itself
+        raise ValueError(f"cannot render {env_id}: the environment does not draw itself")
+    # Without a display MuJoCo crashes, and pygame draws where nobody sees it.
+    if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY"))):
+        raise ValueError(f"cannot render {env_id}: there is no display, as neither DISPLAY nor WAYLAND_DISPLAY is set")
 
 
 def sizes(env: Any) -> tuple[int, int]:
@@ -78,6 +92,8 @@ def run_gym(
     """
     episodes = checks.count("episodes", episodes, most=limits.RUNS)
     max_steps = checks.count("max_steps", max_steps, most=limits.STEPS)
+    if seed is not None:  # Gymnasium takes Python's own integers only
+        seed = checks.count("seed", seed, least=0, most=2**32 - 1 if agent is None else 2**64 - 1)
     if isinstance(env, str):
         with closing(make(env)) as made:
             options: dict[str, Any] = {

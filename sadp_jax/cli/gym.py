@@ -35,6 +35,7 @@ def gym(
     device: options.Device = options.Platform.CPU,
     precision: options.Precision = options.Bits.DOUBLE,
     json: options.Json = False,
+    render: Annotated[bool, Option("--render", help="Show the environment in a window.")] = False,
 ) -> None:
     """Control a Gymnasium environment.
 
@@ -48,7 +49,7 @@ def gym(
     from sadp_jax.control.cost import quadratic_cost
     from sadp_jax.files import output
 
-    with closing(adapter.make(env_id)) as env, terminal.progress("Playing", episodes) as advance:
+    with closing(adapter.make(env_id, render=render)) as env, terminal.progress("Playing", episodes) as advance:
         n, m = adapter.sizes(env)
         Q, R = (
             np.diag(checks.per_channel(flag, _numbers(flag, text), size))
