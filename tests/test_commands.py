@@ -1,6 +1,8 @@
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +11,8 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sadp_jax import cli
+from sadp_jax.cli import runtime, terminal
 from sadp_jax.control import objectives
 from sadp_jax.plots import paper as figures
 from sadp_jax.studies import gradcheck, paper, statistics
@@ -55,7 +59,7 @@ def test_plants(sadp_command):
     assert len(listed) == 9 and listed["boeing747"] == (4, 2)
 
 
-def test_paper(sadp_command, tmp_path):
+def test_paper(sadp_command, tmp_path, drawn):
     status, output, _ = sadp_command("paper", "--runs", 32, "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert status == 0 and "sADP-Q beats MPC" in output and "optimum" in output
@@ -64,6 +68,9 @@ def test_paper(sadp_command, tmp_path):
     medians = {row["scheme"]: row["median"]["value"] for row in summary["costs"] if row["noise"] == 0.01}
     assert medians == pytest.approx({"gd": 3730, "mpc": 3028, "adp-q": 277, "sadp-q": 178}, rel=0.01)
     assert [claim["verdict"] for claim in summary["claims"] if claim["noise"] == 0.01] == ["holds"] * 7
+    states, costs = drawn["fig2_states.png"].axes[0], drawn["total_costs.png"].axes[1]
+    assert states.get_legend_handles_labels()[1] == ["GD", "MPC", "ADP-Q", "sADP-Q"] and costs.get_title() == "σ = 0.01"
+    assert [label.xy[0] for label in costs.texts] == pytest.approx(list(medians.values()))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +86,48 @@ def test_intervals_agree_with_scipy(size):
     samples = np.random.default_rng(size).exponential(size=size)
     expected = scipy.stats.quantile_test(samples).confidence_interval()
     assert statistics.median(samples) == pytest.approx((np.median(samples), *expected))
-    assert statistics.mean(samples)[1:] == pytest.approx(scipy.stats.ttest_1samp(samples, 0).confidence_interval())
+    low, high = scipy.stats.ttest_1samp(samples, 0).confidence_interval()
+    assert statistics.mean(samples)[1:] == pytest.approx((max(low, 0), high))
+
+
+def test_only_a_cost_that_can_be_negative_gets_a_negative_lower_end():
+    assert statistics.mean(np.array([1, 1, 1, 1000.0])).low == 0
+    signed = np.array([-1, 1, 1, 1000.0])
+    assert statistics.mean(signed).low == pytest.approx(scipy.stats.ttest_1samp(signed, 0).confidence_interval().low)
+
+
+@pytest.mark.parametrize(
+    ("interval", "text"),
+    [
+        ((178.6712, 178.6581, 178.6843), "178.67 [178.66, 178.68]"),
+        ((-123456.78, -123456.9, -123456.66), "-123456.8 [-123456.9, -123456.7]"),
+        ((2.00001e9, 2e9, 2.00003e9), "2.00001e+09 [2e+09, 2.00003e+09]"),
+        ((12345.6, 1.23456, np.inf), "12346 [1.235, inf]"),
+        ((1.23456, 1.0, 2.0), "1.235 [1, 2]"),
+        ((0.3, 0.3, 0.1 + 0.2), "0.3 [±0]"),
+        ((0.0, 0.0, 0.0), "0 [±0]"),
+        ((np.inf, -np.inf, np.inf), "inf"),
+    ],
+)
+def test_an_interval_has_the_digits_that_tell_its_ends_apart(interval, text):
+    assert terminal.number(statistics.Interval(*interval)) == text
+
+
+def test_a_truncated_entry_of_the_cache_is_repaired(sadp_command, monkeypatch):
+    def command(*_, **__):
+        def program_to_damage(x):
+            return x + 1
+
+        runtime.start()
+        assert jax.jit(program_to_damage)(1) == 2
+
+    monkeypatch.setattr(cli, "app", command)
+    assert sadp_command() == (0, "", "")
+    (entry,) = Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*program_to_damage*")
+    entry.write_bytes(entry.read_bytes()[:100])
+    status, _, warning = sadp_command()
+    assert status == 0 and warning.count("\n") == 1 and "had a damaged entry" in warning
+    assert entry.stat().st_size > 100 and sadp_command() == (0, "", "")
 
 
 def test_diverged_runs_count_in_the_statistics():

@@ -9,9 +9,10 @@ import pytest
 from support import DATA, A, B
 
 import sadp_jax as sadp
+from sadp_jax import limits
 from sadp_jax.files import output
 from sadp_jax.plots import experiment as figures
-from sadp_jax.simulation import chunks
+from sadp_jax.simulation import chunks, monte_carlo
 
 FILE = DATA / "experiment_v1.toml"
 TEXT = FILE.read_text(encoding="utf-8")
@@ -23,7 +24,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
-def test_run_writes_everything_and_repeats_exactly(sadp_command, tmp_path):
+def test_run_writes_everything_and_repeats_exactly(sadp_command, tmp_path, drawn):
     status, printed, _ = sadp_command("run", FILE, "--out", "one")
     assert status == 0 and NAME in printed and "12 of 12" in printed
     names = {"summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES}
@@ -36,6 +37,16 @@ def test_run_writes_everything_and_repeats_exactly(sadp_command, tmp_path):
     plant = sadp.plants.paper(0.1)
     direct = sadp.monte_carlo(plant, sadp.paper_controller(plant.cost, beta=0.01), 5, 12, 30, reference=reference)
     np.testing.assert_array_equal(direct.total_cost, results[NAME].total_cost)
+
+    for file, signal, entry in (("states.png", "x", 1), ("inputs.png", "u", 0)):
+        line = drawn[file].axes[entry].lines[0]
+        median = np.median(direct.bands[signal].sample[..., entry], 0)
+        np.testing.assert_allclose(line.get_xydata(), np.c_[range(30), median])
+    states, totals = drawn["states.png"].axes, drawn["costs.png"].axes[1]
+    assert [text.get_text().strip() for text in states[0].get_legend().texts] == [NAME, "_wild", "reference"]
+    np.testing.assert_array_equal(states[1].lines[-1].get_ydata(), reference[:, 1])
+    assert [label.xy[0] for label in totals.texts] == pytest.approx([np.median(direct.total_cost)])
+    assert "12 of 12 diverged" in totals.get_yticklabels()[1].get_text()
 
     summary = json.loads(sadp_command("run", "one/experiment.toml", "--json")[1])
     assert read_csv(f"{summary['out']}/runs.csv") == rows
@@ -125,6 +136,14 @@ def test_mistakes_are_reported_with_their_place(old, new, message, sadp_command,
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("котёл", "cp1251"), ("锅炉", "gbk")])
+def test_a_name_in_another_code_page_is_not_garbled_silently(name, encoding, tmp_path):
+    (tmp_path / "e.toml").write_text(f"# {name}\n" + TEXT.replace("_wild", name), encoding=encoding)
+    with pytest.warns(UserWarning, match=r"e\.toml is not UTF-8.* line 19 `name = .*save the file as UTF-8"):
+        sadp.load_experiment(tmp_path / "e.toml")
+
+
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_experiment_files_in_any_encoding(encoding, tmp_path):
     (tmp_path / "e.toml").write_text(TEXT.replace("_wild", "Kühler"), encoding=encoding, newline="\r\n")
@@ -175,8 +194,9 @@ def test_init_writes_a_file_that_runs(sadp_command):
     np.testing.assert_allclose(final, [0.2, 0], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:the sweep overrides")
 @pytest.mark.parametrize("grid", [["beta=1e-3,.01,10"], ["beta=1e-3,.01,10", "noise.measurement=0,0.1"]])
-def test_sweep_compiles_once_and_writes_tidy_tables(grid, sadp_command, tmp_path):
+def test_sweep_compiles_once_and_writes_tidy_tables(grid, sadp_command, tmp_path, drawn):
     sadp.sweep(FILE, {"seed": [0]})
     compiled = chunks._compile.cache_info().misses
     assert sadp_command("sweep", FILE, *(f"--set={entry}" for entry in grid), "--out", "out")[0] == 0
@@ -187,6 +207,35 @@ def test_sweep_compiles_once_and_writes_tidy_tables(grid, sadp_command, tmp_path
     row = [row for row in rows if row["beta"] == "0.01"][-1]
     assert float(row["median_cost"]) == pytest.approx(np.median(sadp.run_experiment(FILE)[NAME].total_cost))
     assert all((tmp_path / "out" / name).stat().st_size > 5000 for name in figures.SWEEP_FILES)
+    for file, column, scale in (("cost.png", "median_cost", 1), ("divergence.png", "divergence_rate", 100)):
+        panel = drawn[file].axes[0]
+        shown = panel.images[0].get_array().T.filled(np.nan) if panel.images else panel.lines[0].get_ydata()
+        expected = np.array([scale * float(row[column]) for row in rows[::2]])
+        np.testing.assert_allclose(np.ravel(shown), np.where(np.isinf(expected), np.nan, expected))
+
+
+def test_a_sweep_that_makes_two_controllers_one_says_so(recwarn):
+    with pytest.warns(UserWarning, match="overrides all that tells the controllers .* and '_wild' apart"):
+        sadp.sweep(FILE, {"beta": [0.01]})
+    sadp.sweep(FILE, {"controllers._wild.beta": [0.01, 0.02]})
+    sadp.sweep(FILE, {"alpha": [0.2]})
+    assert not recwarn.list
+
+
+@pytest.mark.parametrize("memory", [2**30, 2**40])
+def test_too_many_runs_are_refused_with_a_number_that_is_accepted(memory, sadp_command, tmp_path, monkeypatch):
+    def attempt(runs, command, *options):
+        (tmp_path / "e.toml").write_text(TEXT.replace("runs = 12", f"runs = {runs}"), encoding="utf-8")
+        return sadp_command(command, "e.toml", *options)[2]
+
+    def accepted(*_):
+        raise ValueError("accepted")
+
+    monkeypatch.setattr(limits, "_memory_bytes", lambda: memory)
+    monkeypatch.setattr(monte_carlo, "Tally", accepted)
+    for command in [["run"], ["sweep", "--set=seed=1"]][: 1 + (memory > limits.ARCHIVE_BYTES)]:
+        most = re.search(r"700,000,000 runs need .* at most ([\d,]+) runs, or share", attempt(700_000_000, *command))[1]
+        assert attempt(most.replace(",", ""), *command) == "error: accepted\n" and len(most) >= len("10,000,000")
 
 
 @pytest.mark.parametrize(
@@ -203,13 +252,14 @@ def test_a_bad_grid_is_refused_before_anything_runs(grid, message):
         sadp.sweep(FILE, grid, progress=lambda _: pytest.fail("it ran"))
 
 
-def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path):
+def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path, drawn):
     text = 'runs = 32\nsteps = 400\n[plant]\nname = "paper"\n[noise]\nmeasurement = 0.01\n'
     text += '[[controllers]]\nscheme = "sadp-q"\n'
     (tmp_path / "e.toml").write_text(text)
     status, printed, _ = sadp_command("tune", "e.toml", "--iterations", 8, "--runs", 8, "--out", "out", "--json")
     summary = json.loads(printed)
     assert status == 0 and summary["after"]["mean"]["value"] < summary["before"]["mean"]["value"] / 10
+    np.testing.assert_allclose(drawn["tuning.png"].axes[0].lines[0].get_ydata(), summary["search"]["history"])
     tuned = tomllib.loads((tmp_path / "out/tuned.toml").read_text())["controllers"][0]
     assert tuned["beta"] == summary["tuned"]["beta"] and tuned["filter_drift"] > 0
     assert sadp.run_experiment("out/tuned.toml", points=2)["sadp-q"].total_cost.mean() == pytest.approx(

@@ -41,13 +41,26 @@ def say(text: str = "") -> None:
 def number(value: Any) -> str:
     """A value as a table shows it: four digits for a float, and brackets for an interval."""
     if hasattr(value, "low"):
-        known = math.isfinite(value.low) or math.isfinite(value.high)
-        return number(value.value) + (f" [{number(value.low)}, {number(value.high)}]" if known else "")
+        return _interval(value.value, value.low, value.high)
     if isinstance(value, list):
         return f"[{', '.join(map(number, value))}]"
-    if isinstance(value, float):
-        return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
-    return str(value)
+    return _rounded(value) if isinstance(value, float) else str(value)
+
+
+def _rounded(value: float, digits: int = 4) -> str:
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
+
+
+def _interval(value: float, low: float, high: float) -> str:
+    """With as many more digits as it takes to tell the ends apart."""
+    if not (math.isfinite(low) or math.isfinite(high)):
+        return _rounded(value)
+    size, half, digits = max(abs(low), abs(high)), (high - low) / 2, 4
+    if math.isfinite(half):
+        if half <= 1e-12 * size:  # the runs agree, up to rounding
+            return f"{_rounded(value)} [±0]"
+        digits = max(digits, 1 + math.floor(math.log10(size)) - math.floor(math.log10(half)))
+    return f"{_rounded(value, digits)} [{_rounded(low, digits)}, {_rounded(high, digits)}]"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

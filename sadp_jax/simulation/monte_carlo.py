@@ -97,19 +97,25 @@ def monte_carlo(
         chunk_size = checks.count("chunk_size", chunk_size, most=limits.RUNS)
     shapes, dtype = signal_shapes(loop), loop.limit.dtype
     run_bytes = dtype.itemsize * (loop.steps // loop.stride + 1) * sum(map(math.prod, shapes.values()))
-    kept = runs if keep else min(runs, SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
-    needed = 16 * runs + (kept + 8 * (chunk_size or 1)) * run_bytes
-    limits.require_memory(needed, f"{runs:,} runs of {loop.steps:,} steps", "ask for fewer, or record less of them")
-    if checkpoint is not None and needed > limits.ARCHIVE_BYTES:
-        raise ValueError(
-            f"a checkpoint of this study could pass the limit of {limits.ARCHIVE_BYTES / 2**30:g} GiB: keep less"
-        )
+    sampled = limits.RUNS if keep else min(SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
+    limits.require_room_for_runs(
+        runs,
+        lambda runs: limits.RUN_BYTES * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes,
+        stored=checkpoint is not None,
+        otherwise=_other_remedy(keep, chunk_size),
+    )
 
-    tally = Tally(runs, kept, loop.recorded_steps, shapes, dtype)
+    tally = Tally(runs, min(runs, sampled), loop.recorded_steps, shapes, dtype)
     _complete(tally, Workers(loop, key, runs, chunk_size, run_bytes), checkpoint, progress or (lambda _: None))
     bands = tally.bands()
     trajectories = {name: band.sample for name, band in bands.items()} if keep else {}
     return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories)
+
+
+def _other_remedy(keep: bool, chunk_size: int | None) -> str:
+    """Only what the caller has asked for can be left out: the command line has neither argument."""
+    asked = [name for name, given in (("keep=True", keep), ("chunk_size", chunk_size)) if given]
+    return f"leave out {' or '.join(asked)}" if asked else "share the runs between studies with different seeds"
 
 
 def _complete(

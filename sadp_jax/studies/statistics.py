@@ -27,7 +27,7 @@ def median(samples: np.ndarray) -> Interval:
 
 
 def mean(samples: np.ndarray) -> Interval:
-    """The mean with Student's interval."""
+    """The mean with Student's interval, which ends at 0 if no sample is negative: a few large ones would pass it."""
     value = float(np.mean(samples, dtype=float))
     if len(samples) < 2 or not math.isfinite(value):
         return Interval(value, -math.inf, math.inf)
@@ -36,7 +36,8 @@ def mean(samples: np.ndarray) -> Interval:
         * np.std(samples, ddof=1, dtype=float)
         / len(samples) ** 0.5
     )
-    return Interval(value, float(value - half), float(value + half))
+    least = 0.0 if np.min(samples) >= 0 else -math.inf
+    return Interval(value, max(least, float(value - half)), float(value + half))
 
 
 def difference(costs: np.ndarray, others: np.ndarray) -> Interval:

@@ -3,11 +3,12 @@
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from sadp_jax import checks, limits
-from sadp_jax.files.experiment import load_experiment
+from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import MonteCarlo
 from sadp_jax.studies.experiment import Source, run_experiment
 
@@ -36,6 +37,12 @@ def grid_points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
 
 
+def _twins(experiment: Experiment) -> set[tuple[str, str]]:
+    """The pairs of controllers that differ in their names only."""
+    pairs = itertools.combinations(experiment.settings["controllers"], 2)
+    return {(one["name"], other["name"]) for one, other in pairs if one | {"name": ""} == other | {"name": ""}}
+
+
 def sweep(
     experiment: Source,
     grid: Mapping[str, Iterable[Any]],
@@ -54,7 +61,15 @@ def sweep(
     """
     base, points = load_experiment(experiment), grid_points(grid)
     # Every point is checked before any is run.
-    runs = sum(base.with_settings(point).settings["runs"] for point in points) * len(base.controllers)
+    runs, merged = 0, set(itertools.combinations(base.controllers, 2)) - _twins(base)
+    for changed in map(base.with_settings, points):
+        runs, merged = runs + changed.settings["runs"] * len(base.controllers), merged & _twins(changed)
+    for one, other in sorted(merged):
+        warnings.warn(
+            f"the sweep overrides all that tells the controllers {one!r} and {other!r} apart, so their results are "
+            f"the same: to vary a setting of one alone, name it as in controllers.{other}.SETTING",
+            stacklevel=2,
+        )
     limits.require_memory(16 * runs, f"a sweep of {runs:,} runs", "ask for fewer points or runs")
     found = []
     for number, point in enumerate(points, 1):
