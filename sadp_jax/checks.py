@@ -155,14 +155,15 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def output_shape(name: str, function: Callable[..., Any], n_states: int, n_inputs: int) -> tuple[int, ...]:
-    """The shape of `function(x, u)`, found without running it."""
-    x, u = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (n_states, n_inputs))
+def output_shape(name: str, function: Callable[..., Any], *sizes: int) -> tuple[int, ...]:
+    """The shape of `function(x, u)` or `function(x)` for vectors of these sizes, found without running it."""
+    vectors = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in sizes)
     try:
-        return jax.eval_shape(lambda x, u: jnp.asarray(function(x, u)), x, u).shape
+        return jax.eval_shape(lambda *vectors: jnp.asarray(function(*vectors)), *vectors).shape
     except (TypeError, ValueError, IndexError) as error:
+        wanted = " and ".join(f"{letter} with shape ({size},)" for letter, size in zip("xu", sizes, strict=False))
         raise ValueError(
-            f"{name} must be a JAX function of x with shape ({n_states},) and u with shape ({n_inputs},), "
+            f"{name} must be a JAX function of {wanted}, "
             f"but calling it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
         ) from error
 

@@ -10,6 +10,7 @@ HORIZON = 256
 STACK = 2048  # horizon × inputs: the size of the actor's solve
 WINDOW = 10_000
 LAGS = 64
+DELAY = 10_000  # of a simulated plant, in samples
 CRITIC_STEPS = 1_000_000
 STEPS = 2**31 - 2
 RUNS = 2**31 - 2

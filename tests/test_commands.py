@@ -56,7 +56,7 @@ def test_plants(sadp_command):
     listed = {
         plant["name"]: (plant["states"], plant["inputs"]) for plant in json.loads(sadp_command("plants", "--json")[1])
     }
-    assert len(listed) == 9 and listed["boeing747"] == (4, 2)
+    assert len(listed) == 14 and listed["boeing747"] == (4, 2)
 
 
 def test_paper(sadp_command, tmp_path, drawn):

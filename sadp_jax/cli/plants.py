@@ -9,10 +9,11 @@ def plants(json: options.Json = False) -> None:
     from sadp_jax.files import output
     from sadp_jax.plants import BUILT_IN
 
-    header, rows = ("name", "states", "inputs", "description"), []
+    header, rows = ("name", "states", "inputs", "outputs", "description"), []
     for name, make in BUILT_IN.items():
         plant = make()
-        rows.append((name, plant.n_states, plant.n_inputs, (make.__doc__ or "").partition(" n = ")[0]))
+        description = (make.__doc__ or "").partition(" n = ")[0]
+        rows.append((name, plant.n_states, plant.n_inputs, plant.n_outputs, description))
     if json:
         print(output.to_json([dict(zip(header, row, strict=True)) for row in rows]))
     else:

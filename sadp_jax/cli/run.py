@@ -34,7 +34,8 @@ def run(
         otherwise="share the runs between studies with different seeds",
     )
     study.protect(file, folder / "experiment.toml")
-    names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *figures.RUN_FILES, named.INPUTS)
+    drawn = (*figures.RUN_FILES, figures.OUTPUTS_FILE) if experiment.plant.output else figures.RUN_FILES
+    names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *drawn, named.INPUTS)
     with study.resumable(folder, names, settings, force, resume) as (staging, checkpoints):
         with terminal.progress("Running", settings["runs"] * len(experiment.controllers)) as advance:
             found = run_experiment(experiment, checkpoints=checkpoints, progress=advance)
@@ -46,7 +47,7 @@ def run(
         results.write_experiment(
             staging / "experiment.toml", experiment, "Every setting of this study: `sadp run` repeats it."
         )
-        figures.draw_run(staging, found, experiment.reference)
+        figures.draw_run(staging, found, experiment.reference, experiment.plant.load)
         summary = study.record(staging, {"settings": settings, "controllers": compare(found)}, device)
 
     if not json:

@@ -6,7 +6,7 @@ import tomllib
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +19,10 @@ from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.control.practical.build import controller
 from sadp_jax.control.published.build import paper_controller
+from sadp_jax.files import plant as plant_table
 from sadp_jax.files import schema
 from sadp_jax.files.named import NamedFiles
 from sadp_jax.files.text import read_text
-from sadp_jax.plants.plant import SampledDynamics
 
 OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}
 
@@ -33,7 +33,7 @@ class Experiment:
 
     Attributes:
         settings: The file's contents with the defaults filled in.
-        plant: The plant, with its noise.
+        plant: The plant, with its noise and its load.
         controllers: The controllers by name.
         reference: The schedule, shape (steps, n), or None.
     """
@@ -60,7 +60,7 @@ class Experiment:
 
 
 def _places(given: dict[str, Any], key: str) -> list[tuple[dict[str, Any], str]]:
-    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit", "reference")}
+    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit", "reference", "load")}
     for title in ("plant", "noise", "cost"):
         places |= {f"{title}.{name}": [(given[title], name)] for name in schema.TABLES[title].model_fields}
     for table in given["controllers"]:
@@ -107,12 +107,15 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
             raise ValueError(f"controllers[{number}].name {name!r} is used twice")
         table.name = f"{name} {number}" if names.count(name) > 1 else name
     given, settings = (plain_copy(file) for _ in range(2))
+    if not file.load:
+        del settings["load"]  # so that a study begun before there were loads has the same settings, and resumes
 
     with jax.enable_x64(file.precision == 64):
         with _place("plant"):
-            plant = _plant(file.plant, files)
+            plant = plant_table.build(file.plant, files)
         with _place("noise"):
-            plant = _with_noise(plant, file.noise)
+            plant = plant_table.with_noise(plant, file.noise)
+        plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads))
         with _place("cost"):
             cost, settings["cost"] = _cost(file.cost, plant, files)
         builders, controllers = {}, {}
@@ -121,13 +124,12 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
                 builders[table["name"]] = _builder(table, cost, plant, files)
                 controllers[table["name"]] = builders[table["name"]]()
                 _fill_defaults(table, controllers[table["name"]])
-    settings["plant"].setdefault("x0", plant.x0.tolist())
-    if isinstance(plant.dynamics, SampledDynamics):
-        settings["plant"] = {"dt": float(plant.dynamics.dt), "substeps": plant.dynamics.substeps} | settings["plant"]
+    settings["plant"] |= plant_table.defaults(file.plant, plant) | settings["plant"]
     _warn_of_likely_slips(settings, files)
     levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
     settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
-    return Experiment(settings, plant, controllers, _schedule(file, plant.n_states), given, files, builders)
+    reference = _schedule("reference", file.reference, file.steps, plant.n_outputs)
+    return Experiment(settings, plant, controllers, reference, given, files, builders)
 
 
 def _warn_of_likely_slips(settings: dict[str, Any], files: NamedFiles) -> None:
@@ -135,9 +137,10 @@ def _warn_of_likely_slips(settings: dict[str, Any], files: NamedFiles) -> None:
     for file in (table["prior"]["file"] for table in settings["controllers"] if "file" in table.get("prior", ())):
         if period and (learnt := files.model(file).dt) and not np.isclose(learnt, period, rtol=0.01, atol=0):
             warnings.warn(f"the prior {file} has dt = {learnt:g}, but the plant has dt = {period:g}", stacklevel=1)
-    for number, entry in enumerate(settings["reference"], 1):
-        if entry["step"] >= settings["steps"]:
-            warnings.warn(f"reference[{number}] starts after the last of the {settings['steps']} steps", stacklevel=1)
+    for name in ("reference", "load"):
+        for number, entry in enumerate(settings.get(name, ()), 1):
+            if entry["step"] >= settings["steps"]:
+                warnings.warn(f"{name}[{number}] starts after the last of the {settings['steps']} steps", stacklevel=1)
 
 
 def plain_copy(value: Any) -> Any:
@@ -149,42 +152,12 @@ def plain_copy(value: Any) -> Any:
     return [plain_copy(entry) for entry in value] if isinstance(value, list) else value
 
 
-def _only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tuple[str, ...] = ()) -> None:
-    if missing := [key for key in needed if key not in table]:
-        raise ValueError(f"{what} needs {' and '.join(missing)}")
-    if extra := [key for key in table if key not in (*needed, *allowed)]:
-        raise ValueError(f"{what} takes no {extra[0]}")
-
-
-def _plant(table: schema.PlantTable, files: NamedFiles) -> plants.Plant:
-    if table.name is not None:
-        make = plants.BUILT_IN[checks.choice("name", table.name, plants.BUILT_IN)]
-        sampling = ("dt", "substeps") if "dt" in inspect.signature(make).parameters else ()
-        _only(table.given(), f"the built-in plant {table.name}", ("name",), ("x0", *sampling))
-        return make(**table.given("name"))
-    if table.function is not None:
-        _only(
-            table.given(), "a function", ("function", "x0", "n_inputs"), () if table.dt is None else ("dt", "substeps")
-        )
-        make = plants.from_function if table.dt is None else plants.sampled
-        return make(files.function(table.function), **table.given("function"))
-    _only(table.given(), "a plant without a name or a function", ("A", "B"), ("x0", "dt"))
-    return plants.linear(**table.given())
-
-
-def _with_noise(plant: plants.Plant, table: schema.NoiseTable) -> plants.Plant:
-    levels: dict[str, Any] = {
-        f"{k}_noise": checks.per_channel(k, level, plant.n_states, least=0) for k, level in table.given().items()
-    }
-    return replace(plant, **levels)
-
-
 def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tuple[Cost, dict[str, Any]]:
     if table.function is not None:
-        _only(table.given(), "a function", ("function",))
+        schema.only(table.given(), "a function", ("function",))
         return files.function(table.function), table.given()
     weights = {}
-    for name, size in (("Q", plant.n_states), ("R", plant.n_inputs)):
+    for name, size in (("Q", plant.n_outputs), ("R", plant.n_inputs)):
         value = np.asarray(table.given().get(name, getattr(plant.cost, name, 1.0)), float)
         if value.shape not in ((), (size,), (size, size)):
             raise ValueError(
@@ -197,7 +170,7 @@ def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tu
 def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, files: NamedFiles) -> Callable[..., Controller]:
     """A function that makes the table's controller, with any of its arguments replaced."""
     options = {key: value for key, value in table.items() if key != "name"}
-    options |= {"n_states": plant.n_states, "n_inputs": plant.n_inputs}
+    options |= {"n_states": plant.n_outputs, "n_inputs": plant.n_inputs}
     make: Callable[..., Controller] = paper_controller
     if table["scheme"] == "practical":
         make = controller
@@ -207,10 +180,10 @@ def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, files: Name
     if "regressor" in table:
         options["regressor"] = files.function(table["regressor"])
     if (prior := table.get("prior")) is not None and "file" in prior:
-        _only(prior, "a prior from a file", ("file",))
+        schema.only(prior, "a prior from a file", ("file",))
         options["prior"] = files.model(prior["file"])
     elif prior is not None:
-        _only(prior, "a prior without a file", ("A", "B"), ("offset",))
+        schema.only(prior, "a prior without a file", ("A", "B"), ("offset",))
         options["prior"] = (prior["A"], prior["B"], prior.get("offset"))
     return lambda **changes: make(cost, **options | changes)
 
@@ -230,14 +203,14 @@ def _fill_defaults(table: dict[str, Any], made: Any) -> None:
             table[name] = default
 
 
-def _schedule(file: schema.ExperimentFile, n: int) -> np.ndarray | None:
-    if not file.reference:
+def _schedule(name: str, entries: list[schema.ScheduleEntry], steps: int, size: int) -> np.ndarray | None:
+    if not entries:
         return None
-    limits.require_memory(24 * n * file.steps, f"a reference schedule of {file.steps:,} steps", "ask for fewer steps")
-    schedule, last = np.zeros((file.steps, n)), -1
-    for number, entry in enumerate(file.reference, 1):
-        with _place(f"reference[{number}]"), jax.enable_x64(True):
+    limits.require_memory(24 * size * steps, f"a {name} schedule of {steps:,} steps", "ask for fewer steps")
+    schedule, last = np.zeros((steps, size)), -1
+    for number, entry in enumerate(entries, 1):
+        with _place(f"{name}[{number}]"), jax.enable_x64(True):
             if entry.step <= last:
                 raise ValueError(f"step must be later than the {last} before it, got {entry.step}")
-            schedule[entry.step :], last = np.asarray(checks.vector("value", entry.value, n)), entry.step
+            schedule[entry.step :], last = np.asarray(checks.vector("value", entry.value, size)), entry.step
     return schedule

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sadp_jax import checks
+from sadp_jax.models import systems
 from sadp_jax.models.linear import LinearModel
 
 INPUTS = "inputs"
@@ -39,16 +40,21 @@ class NamedFiles:
 
     def function(self, reference: str | Callable[..., Any]) -> Callable[..., Any]:
         """The function "file.py:name". Its file is run as Python code, and may import the modules beside it."""
-        if callable(reference):
-            return reference
+        return reference if callable(reference) else self._defined(reference, "function", callable)
+
+    def system(self, reference: Any) -> Any:
+        """The python-control or SciPy system "file.py:name", likewise."""
+        return self._defined(reference, "system", systems.is_system) if isinstance(reference, str) else reference
+
+    def _defined(self, reference: str, kind: str, fits: Callable[[Any], bool]) -> Any:
         file, _, name = reference.rpartition(":")
         if (path := self._locate(file)) not in self._loaded:
             self._remember(path, *_execute(path))
-        functions = {key: value for key, value in self._loaded[path].items() if callable(value)}
-        if name not in functions:
-            hint = f"; did you mean {checks.nearest(name, functions)!r}?" if functions else ""
-            raise ValueError(f"{path} has no function {name!r}{hint}")
-        return functions[name]
+        found = {key: value for key, value in self._loaded[path].items() if fits(value)}
+        if name not in found:
+            hint = f"; did you mean {checks.nearest(name, found)!r}?" if found else ""
+            raise ValueError(f"{path} has no {kind} {name!r}{hint}")
+        return found[name]
 
     def copy_name(self, file: str) -> str:
         """Where `copies` puts a named file. Files from one folder stay together, so that they can import each other."""

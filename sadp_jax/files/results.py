@@ -25,9 +25,10 @@ def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
     """Write an experiment with every default filled in, and beside it copies of the files that it names."""
     settings, files = plain_copy(experiment.settings), experiment._files
     for table in (settings["plant"], settings["cost"], *settings["controllers"]):
-        for key in table.keys() & {"function", "regressor"}:
-            file, _, name = table[key].rpartition(":")
-            table[key] = f"{files.copy_name(file)}:{name}"
+        for key in table.keys() & {"function", "regressor", "system", "output"}:
+            if isinstance(table[key], str):
+                file, _, name = table[key].rpartition(":")
+                table[key] = f"{files.copy_name(file)}:{name}"
         if "file" in table.get("prior", ()):
             table["prior"] = files.copy_name(table["prior"]["file"])
     for place, contents in files.copies().items():

@@ -35,6 +35,21 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _output(value: Any) -> Any:
+    return _function(value) if callable(value) or isinstance(value, str) else _numbers(value)
+
+
+def _system(value: Any) -> Any:
+    return _function(value) if isinstance(value, str) else value
+
+
+def _polynomials(value: Any) -> Any:
+    """Numbers in lists that may differ in length."""
+    nested = isinstance(value, list | tuple) and any(isinstance(entry, list | tuple) for entry in value)
+    return [_polynomials(entry) for entry in value] if nested else _numbers(value)
+
+
+Polynomials = Annotated[Any, BeforeValidator(_polynomials)]
 Numbers = Annotated[Any, BeforeValidator(_numbers)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Function = Annotated[Any, BeforeValidator(_function)]
@@ -50,6 +65,14 @@ class Table(BaseModel):
         return {key: value for key, value in self if value is not None and key not in leave_out}
 
 
+def only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tuple[str, ...] = ()) -> None:
+    """Refuse a table that lacks a needed key, or has one that belongs to another form of it."""
+    if missing := [key for key in needed if key not in table]:
+        raise ValueError(f"{what} needs {' and '.join(missing)}")
+    if extra := [key for key in table if key not in (*needed, *allowed)]:
+        raise ValueError(f"{what} takes no {extra[0]}")
+
+
 class PlantTable(Table):
     name: str | None = None
     A: Numbers = None
@@ -59,6 +82,14 @@ class PlantTable(Table):
     x0: Numbers = None
     dt: float | None = None
     substeps: Whole | None = None
+    num: Polynomials = None
+    den: Polynomials = None
+    discrete: bool | None = None
+    system: Annotated[Any, BeforeValidator(_system)] = None
+    output: Annotated[Any, BeforeValidator(_output)] = None
+    delay: Numbers = None
+    u0: Numbers = None
+    n_disturbances: Whole | None = None
 
 
 class NoiseTable(Table):
@@ -126,7 +157,7 @@ ControllerTable = Annotated[
 ]
 
 
-class ReferenceTable(Table):
+class ScheduleEntry(Table):
     step: Annotated[Whole, Field(ge=0)] = 0
     value: Numbers
 
@@ -142,7 +173,8 @@ class ExperimentFile(Table):
     noise: NoiseTable = NoiseTable()
     cost: CostTable = CostTable()
     controllers: Annotated[list[ControllerTable], Field(min_length=1)]
-    reference: list[ReferenceTable] = []
+    reference: list[ScheduleEntry] = []
+    load: list[ScheduleEntry] = []
 
 
 TABLES: dict[str, type[Table]] = {
@@ -151,7 +183,8 @@ TABLES: dict[str, type[Table]] = {
     "noise": NoiseTable,
     "cost": CostTable,
     "prior": PriorTable,
-    "reference": ReferenceTable,
+    "reference": ScheduleEntry,
+    "load": ScheduleEntry,
     "PracticalTable": PracticalTable,
     "PublishedTable": PublishedTable,
 }
@@ -169,6 +202,8 @@ def _unknown(key: str, table: str) -> str:
     homes = [name for name, other in TABLES.items() if key in other.model_fields]
     if table.endswith("Table") and any(home.endswith("Table") for home in homes):
         return f"is a setting of the {'published schemes' if table == 'PracticalTable' else 'practical scheme'} only"
+    if (table, key) == ("plant", "C"):
+        return "is not a known key; the matrix C is given as 'output'"
     hint = f"is not a known key; did you mean {checks.nearest(key, TABLES[table].model_fields)!r}?"
     return hint + (f" ({key} itself belongs above the first table)" if "" in homes else "")
 

@@ -25,7 +25,7 @@ class Prior(NamedTuple):
 
 def read_prior(prior: Any, dt: float | None, n: int | None, m: int | None) -> Prior:
     """Any kind of prior, with the fewest lags that hold it. `n` and `m` are the controller's sizes, if known."""
-    if systems.is_state_space(prior) or systems.is_transfer_function(prior):
+    if systems.is_system(prior):
         return _of_system(prior, dt, n, m)
     lags = 0
     if hasattr(prior, "A") and hasattr(prior, "B"):
@@ -54,9 +54,10 @@ def padded_rows(prior: Prior, lags: int) -> Array:
     if lags < own:
         raise ValueError(f"the prior needs lags={own} or more, got lags={lags}")
     model_size(n, m, lags)
-    outputs, inputs, present = jnp.split(prior.rows, [n * (own + 1), model_size(n, m, own)], 1)
+    xp: Any = jnp if checks.is_traced(prior.rows) else np  # JAX would compile a program for each piece
+    outputs, inputs, present = xp.split(xp.asarray(prior.rows), [n * (own + 1), model_size(n, m, own)], 1)
     more = lags - own
-    return jnp.concatenate([outputs, jnp.zeros((n, more * n)), inputs, jnp.zeros((n, more * m)), present], 1)
+    return jnp.asarray(xp.hstack([outputs, np.zeros((n, more * n)), inputs, np.zeros((n, more * m)), present]), float)
 
 
 def _lags_of_size(size: int, n: int, m: int) -> int | None:

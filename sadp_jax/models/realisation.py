@@ -67,6 +67,16 @@ def with_held_input(system: Realisation) -> Realisation:
     return Realisation(A, np.vstack([system.B, np.eye(m)]), np.hstack([system.C, system.D]), np.zeros_like(system.D))
 
 
+def delayed(system: Realisation, samples: int) -> Realisation:
+    """A discrete system whose inputs arrive that much later."""
+    A, B, C, D = system
+    m = B.shape[1]
+    for _ in range(samples):
+        A = np.block([[A, B], [np.zeros((m, len(A) + m))]])
+        B, C, D = np.eye(len(A), m, m - len(A)), np.hstack([C, D]), np.zeros_like(D)
+    return Realisation(A, B, C, D)
+
+
 def _lengths(matrix: np.ndarray, axis: int) -> np.ndarray:
     lengths = np.linalg.norm(matrix, axis=axis)
     return np.where(lengths > 0, lengths, 1)
@@ -110,9 +120,15 @@ def _dual(system: Realisation) -> Realisation:
 
 
 def minimal(system: Realisation) -> Realisation:
-    """A discrete system without the states that no input reaches or no output shows."""
+    """A discrete system without the states that no input reaches or no output shows.
+
+    Each of the others is scaled by its largest effect on an output, so that it is about as large as they are.
+    """
     reachable = _dual(_observable(_dual(system))[0])
-    return _observable(reachable)[0]
+    A, B, C, D = _observable(reachable)[0]
+    effects = np.vstack(_observability(A, C, len(A)))
+    scale = effects[np.abs(effects).argmax(0), range(len(A))]
+    return Realisation(scale[:, None] * A / scale, scale[:, None] * B, C / scale, D)
 
 
 def input_output_rows(system: Realisation) -> tuple[np.ndarray, int]:

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sadp_jax.control.cost import quadratic_cost
-from sadp_jax.plants.plant import Plant, linear
+from sadp_jax.plants.plant import Plant, linear, with_defaults
 
 
 def _benchmark(A: Any, B: Any, Q_diagonal: Any, options: dict[str, Any]) -> Plant:
-    cost = quadratic_cost(np.diag(Q_diagonal), np.eye(len(B[0])))
-    return linear(A, B, **{"process_noise": 1.0, "cost": cost, **options})
+    return linear(A, B, **with_defaults(options, Q_diagonal, np.ones(len(B[0])), process_noise=1.0))
 
 
 def laplacian(**options: Any) -> Plant:

@@ -3,13 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, linalg
-from sadp_jax.control.cost import quadratic_cost
-from sadp_jax.plants.plant import Plant, from_function, sampled
+from sadp_jax import linalg
+from sadp_jax.plants.plant import Plant, from_function, sampled, with_defaults
 
 GRAVITY = 9.81
 
@@ -19,8 +17,7 @@ def _paper(x: Array, u: Array) -> Array:
 
 
 def _with_start(x0: list[float], Q: list[float], R: list[float], options: dict[str, Any]) -> dict[str, Any]:
-    start = checks.vector("x0", options.get("x0", x0), len(x0))
-    return {"n_inputs": len(R), "cost": quadratic_cost(np.diag(Q), np.diag(R)), **options, "x0": start}
+    return with_defaults(options, Q, R, x0=x0, n_inputs=len(R))
 
 
 def paper(measurement_noise: ArrayLike | None = 1.0, **options: Any) -> Plant:

@@ -16,35 +16,43 @@ from sadp_jax.studies.sweep import SweepPoint
 from sadp_jax.studies.tune import Tuning
 
 RUN_FILES = ("states.png", "inputs.png", "costs.png")
+OUTPUTS_FILE = "outputs.png"
 SWEEP_FILES = ("cost.png", "divergence.png")
 MOST_SWEEP_PANELS = 12
+MOST_LOAD_MARKS = 20
 
 
-def draw_run(folder: Path, results: Mapping[str, MonteCarlo], reference: np.ndarray | None) -> None:
-    """Write `RUN_FILES`."""
+def draw_run(folder: Path, results: Mapping[str, MonteCarlo], reference: np.ndarray | None, load: Any = None) -> None:
+    """Write `RUN_FILES`, and `OUTPUTS_FILE` for a plant with an output map."""
     states, inputs, costs = (folder / name for name in RUN_FILES)
     lost = "; diverged runs count until they diverge" if any(r.diverged.any() for r in results.values()) else ""
-    for path, signal, title in ((states, "x", "States"), (inputs, "u", "Inputs")):
-        first = next(iter(results.values())).bands[signal]
-        count = first.mean.shape[1]
+    signals = next(iter(results.values())).bands
+    steps = signals["x"].step
+    changes = np.flatnonzero(np.diff(load, axis=0).any(1)) + 1 if load is not None else np.empty(0)
+    drawn = [(states, "x", "States", "x"), (inputs, "u", "Inputs", "u")]
+    if "output" in signals:
+        drawn.append((folder / OUTPUTS_FILE, "output", "Outputs", "y"))
+    for path, signal, title, letter in drawn:
+        count = signals[signal].mean.shape[1]
         shown = min(count, style.MOST_PANELS)
         title += f"{f' 1 to {shown} of {count}' if shown < count else ''}: {style.BAND_NOTE}{lost}"
         with style.figure(path, title, shown, sharex=True) as axes:
             for i, (name, result) in enumerate(results.items()):
                 for panel, entry in zip(axes, style.quantiles(result.bands[signal]), strict=False):
-                    style.spread(panel, first.step, entry, i, name)
+                    style.spread(panel, steps, entry, i, name)
             for k, panel in enumerate(axes):
-                panel.set(ylabel=f"{signal}{k + 1}")
-                if signal == "x" and reference is not None:
-                    panel.step(
-                        first.step, reference[first.step, k], "k--", where="post", linewidth=1, label="reference"
-                    )
+                panel.set(ylabel=f"{letter}{k + 1}")
+                if signal == ("output" if "output" in signals else "x") and reference is not None:
+                    panel.step(steps, reference[steps, k], "k--", where="post", linewidth=1, label="reference")
+                for step in changes if len(changes) <= MOST_LOAD_MARKS else ():
+                    label = "load changes" if step == changes[0] else None
+                    panel.axvline(step, color="grey", linestyle=":", linewidth=1.2, label=label)
             axes[-1].set(xlabel="step")
             style.legend(axes[0])
     with style.figure(costs, f"Costs{lost}", 2) as (over_time, totals):
         bands = [style.quantiles(result.bands["cost"])[0] for result in results.values()]
         for i, (name, band) in enumerate(zip(results, bands, strict=True)):
-            style.spread(over_time, first.step, band, i, name)
+            style.spread(over_time, steps, band, i, name)
         over_time.set(xlabel="step", ylabel="running cost", title=style.BAND_NOTE)
         if not np.any(np.less(bands, 0)) and np.any(np.greater(bands, 0)):
             style.log_scale(over_time)

@@ -17,7 +17,7 @@ from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
 from sadp_jax.control.cost import evaluate
 from sadp_jax.fallback import Shortcut
-from sadp_jax.plants import Plant
+from sadp_jax.plants.plant import Plant, respond
 from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
 
 Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
@@ -37,7 +37,7 @@ class Loop:
     limit: Array
     record: Recorder | None
     steps: int = static()
-    signals: tuple[str, ...] = static()  # which of x, y, u, cost and info are recorded
+    signals: tuple[str, ...] = static()  # which of x, y, u, cost and info are recorded; any outputs go with x
     stride: int = static(default=1)
 
     @property
@@ -63,7 +63,12 @@ def close_loop(
     ):
         if not isinstance(value, kind):
             raise ValueError(f"{name} must be a {kind.__name__}, as made by {maker}, got {type(value).__name__}")
-    n, steps = plant.n_states, checks.count("steps", steps, most=limits.STEPS)
+    n, steps = plant.n_outputs, checks.count("steps", steps, most=limits.STEPS)
+    if plant.output is not None and controller.n_states not in (None, n):
+        raise ValueError(
+            f"the controller is for {controller.n_states} measurements, but the plant has {n} outputs: "
+            "the cost is on the outputs, not on the states"
+        )
     if reference is not None:
         shape = checks.real("reference", reference).shape
         if math.prod(shape) == n:
@@ -83,14 +88,16 @@ class Carry(NamedTuple):
     state: ControllerState
     total_cost: Array
     survived: Array  # the number of steps before the first that diverged
+    pending: Array | None = None  # the inputs on their way through the dead time
 
 
 class Inputs(NamedTuple):
     """One run's share of the outside world at one step."""
 
-    reference: Any  # each has shape (n,), or is None
+    reference: Any  # each is a vector, or None
     measurement_noise: Any
     process_noise: Any
+    load: Any = None
 
 
 @jax.jit
@@ -101,7 +108,8 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     state = loop.controller.init(control)
     if loop.start is not None:
         state = loop.start._replace(actor=loop.controller.actor.reseed(loop.start.actor, control))
-    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32))
+    pending = None if loop.plant.dead_time is None else loop.plant.dead_time.start()
+    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending)
     return carry, streams[:, :2]
 
 
@@ -109,10 +117,11 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
 def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carry, dict[str, Any]]:
     """Measure, act, pay and move on."""
     plant, x = loop.plant, carry.x
-    y = x if plant.measurement_noise is None else x + plant.measurement_noise * inputs.measurement_noise
+    output = x if plant.output is None else plant.output(x)
+    y = output if plant.measurement_noise is None else output + plant.measurement_noise * inputs.measurement_noise
     state, u, info = loop.controller.step(carry.state, y, inputs.reference)
-    cost = evaluate(loop.controller.cost, x if inputs.reference is None else x - inputs.reference, u)
-    following = jnp.asarray(plant.dynamics(x, u), float)
+    cost = evaluate(loop.controller.cost, output if inputs.reference is None else output - inputs.reference, u)
+    following, pending = respond(plant, x, carry.pending, u, inputs.load)
     if plant.process_noise is not None:
         following = following + plant.process_noise * inputs.process_noise
 
@@ -121,21 +130,31 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
     survived = carry.survived + (sound & (carry.survived == t))
     signals = {"x": x, "y": y, "u": u, "cost": cost, "info": info}
     recorded = {name: signals[name] for name in loop.signals}
+    if plant.output is not None and "x" in recorded:
+        signals["output"] = recorded["output"] = output
     if loop.record is not None:
         extra = loop.record(state, info)
         if not isinstance(extra, dict) or extra.keys() & signals.keys():
             raise ValueError(f"record must return a dict of arrays with names other than {', '.join(signals)}")
         recorded |= {name: jnp.asarray(value, float) for name, value in extra.items()}
-    return Carry(following, state, total, survived), recorded
+    return Carry(following, state, total, survived, pending), recorded
 
 
 def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
     """For `streams` of shape (2, 2, ...), noise of shape (n, ...)."""
-    levels = (loop.plant.measurement_noise, loop.plant.process_noise)
-    draws = (None if s is None else noise.normal(streams[:, i], t, loop.plant.n_states) for i, s in enumerate(levels))
-    if loop.reference is None or loop.reference.ndim == 1:
-        return Inputs(loop.reference, *draws)
-    return Inputs(lax.dynamic_index_in_dim(loop.reference, t, keepdims=False), *draws)
+    plant, reference = loop.plant, _row(loop.reference, t)
+    kinds = ((plant.measurement_noise, plant.n_outputs), (plant.process_noise, plant.n_states))
+    measurement, process = (
+        None if level is None else noise.normal(streams[:, i], t, size) for i, (level, size) in enumerate(kinds)
+    )
+    return Inputs(reference, measurement, process, _row(plant.load, t))
+
+
+def _row(schedule: Array | None, t: Array) -> Array | None:
+    """A schedule's value at step t. The index is clamped, so the last row holds."""
+    if schedule is None or schedule.ndim == 1:
+        return schedule
+    return lax.dynamic_index_in_dim(schedule, t, keepdims=False)
 
 
 def trace_transition(loop: Loop) -> tuple[Any, dict[str, Any]]:
@@ -148,7 +167,7 @@ def trace_transition(loop: Loop) -> tuple[Any, dict[str, Any]]:
 
 
 def _constant_part(loop: Loop) -> Loop:
-    return replace(loop, start=None, reference=None)
+    return replace(loop, plant=replace(loop.plant, load=None), start=None, reference=None)
 
 
 def is_small(loop: Loop) -> bool:
@@ -169,7 +188,7 @@ def _run_rewritten(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dic
 
     def advance(carry: Any, t: Array) -> tuple[Any, Any]:
         inputs = jax.tree.map(lambda rows: entrywise.Split(list(rows), (len(rows),)), _inputs(loop, streams, t))
-        return jax.vmap(partial(step, shared, entrywise.split(t)), (0, Inputs(None, 0, 0)))(carry, inputs)
+        return jax.vmap(partial(step, shared, entrywise.split(t)), (0, Inputs(None, 0, 0, None)))(carry, inputs)
 
     carry, recorded = _scan(loop, advance, jax.vmap(entrywise.split)(carry))
     return entrywise.join(carry), jax.tree.map(lambda signal: signal.swapaxes(0, 1), entrywise.join(recorded))

@@ -34,7 +34,8 @@ class MonteCarlo(NamedTuple):
         total_cost: Each run's sum of running costs, shape (runs,); infinite if it diverged.
         diverged: Whether it did, shape (runs,).
         diverged_at: The step at which it did, or -1; shape (runs,).
-        bands: A `Band` for "x", "u", "cost" and whatever `record` returns. Empty under a transformation.
+        bands: A `Band` for "x", "u", "cost", whatever `record` returns, and "output" if the plant has an output map.
+            Empty under a transformation.
         trajectories: With `keep=True`, the same signals and "y", each of shape (runs, steps, ...). Otherwise empty.
     """
 

@@ -19,15 +19,17 @@ class Run(NamedTuple):
     """The result of `simulate`. Time comes first, and from the step at which a run diverged the values are NaN.
 
     Attributes:
-        x: True states, shape (steps, n).
+        x: True states, shape (steps, plant.n_states).
         y: Measurements, shape (steps, n).
         u: Actions, shape (steps, m); `u[k]` takes `x[k]` to `x[k + 1]`.
-        cost: r(x - reference, u) on the true state, shape (steps,).
+        cost: r(x - reference, u) on the true state, or on the true outputs if the plant has an
+            output map; shape (steps,).
         total_cost: The sum of `cost`; infinite if the run diverged.
         diverged: Whether a state passed the limit, or an action or the cost was not finite.
         diverged_at: The first step at which that happened, or -1.
         info: A `StepInfo` of arrays over time.
-        recorded: What `record` returned, over time.
+        recorded: What `record` returned, over time. With an output map, "output" holds the outputs without
+            their noise.
         state: The controller's last state.
     """
 
@@ -72,14 +74,14 @@ def simulate(
         controller: From `controller` or `paper_controller`.
         key: A JAX key or a seed. The plant's noise depends on it and the step alone, so all controllers see the same.
         steps: The number of steps.
-        reference: The state to track: shape (n,), or a schedule of shape (steps, n).
+        reference: The state, or the outputs, to track: shape (n,), or a schedule of shape (steps, n).
         state: A controller state to start from, such as the result of `controller.learn`.
         record: A function of the controller's state and `StepInfo` that returns a dict of further arrays to keep.
         limit: A run has diverged once a state is larger than this.
     """
     loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost", "info"))
     key = checks.random_key("key", key)
-    width = 2 * plant.n_states + plant.n_inputs + 16
+    width = plant.n_states + 2 * plant.n_outputs + plant.n_inputs + 16
     limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
     if kernel.inside_transformation(loop, key):
         return _simulate_traced(loop, key)
