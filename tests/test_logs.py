@@ -205,7 +205,7 @@ REFUSALS = [
     (HEADER + BODY + "3,1_0,1\n", {}, "line 5: '1_0' in 'level' is not a number"),
     (HEADER + BODY + "3,-inf,1\n", {}, "line 5: '-inf' in 'level' is infinite"),
     (HEADER + BODY + "3,1e999,1\n", {}, "line 5: '1e999' in 'level' is infinite"),
-    (HEADER + BODY + HEADER + BODY, {}, "line 5: 'level' in 'level' is not a number"),
+    (HEADER + BODY + "time,flow,level\n" + BODY, {}, "line 5: 'flow' in 'level' is not a number"),
     (HEADER + "ERR,4,5\n" + BODY, {}, "line 2: 'ERR' in 'time'"),
     (HEADER + "#DIV/0!,4,5\n" + BODY, {}, "line 2: '#DIV/0!' in 'time'"),
     ("0,ERR,ERR\n" + BODY, {"states": [2], "inputs": [3], "time": 1}, "line 1: 'ERR' in 'column 2'"),

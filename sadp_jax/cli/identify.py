@@ -29,7 +29,7 @@ class ManyValues(TyperCommand):
 
 
 def identify(
-    file: Annotated[Path, Argument(metavar="LOG", help="A table of samples, one row each, as CSV or similar text.")],
+    file: Annotated[Path, Argument(metavar="LOG", help="CSV or similar text, a serial capture, .lvm, .xlsx or .mat.")],
     states: Annotated[list[str], Option(metavar="COL...", help="The measured columns, by name or by number from 1.")],
     inputs: Annotated[list[str], Option(metavar="COL...", help="The input columns.")],
     time: Annotated[
@@ -42,6 +42,13 @@ def identify(
     delimiter: Annotated[str | None, Option(help="What separates the cells, if the file leaves that open.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, if the file leaves that open.")] = None,
     encoding: Annotated[str | None, Option(help="The encoding, if it is not Unicode or Windows-1252.")] = None,
+    dt: Annotated[
+        float | None, Option(metavar="SECONDS", help="The sample period, if the log does not show it or to resample.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="ns, us, ms, s, min, h or d, if the file leaves that open.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="A workbook's sheet, by name or by number from 1.")] = None,
 ) -> None:
     """Learn a linear model from a recorded log.
 
@@ -58,7 +65,18 @@ def identify(
         folder, ("summary.json", "model.npz", "errors.csv", *figures.FILES), force=force
     ) as staging:
         with terminal.progress("Identifying", 3) as advance:
-            log = read_log(file, states, inputs, time, delimiter=delimiter, decimal=decimal, encoding=encoding)
+            log = read_log(
+                file,
+                states,
+                inputs,
+                time,
+                delimiter=delimiter,
+                decimal=decimal,
+                encoding=encoding,
+                dt=dt,
+                time_unit=time_unit,
+                sheet=sheet,
+            )
             advance(1)
             result = fitting.identify(log, lags)
             advance(1)
@@ -82,7 +100,8 @@ def identify(
         coefficients = [*model.A[:n].T.tolist(), *model.B[:n].T.tolist(), model.offset[:n].tolist()]
         table = [[term, *column] for term, column in zip([*terms, "1"], coefficients, strict=True)]
         terminal.table(
-            f"The model, from {result.split} of {len(log.states)} rows",
+            f"The model, from {result.split} of {len(log.states)} rows"
+            + (f", with a period of {model.dt:g} s" if model.dt else ""),
             ("term", *(f"next {name}" for name in log.state_names)),
             table,
         )

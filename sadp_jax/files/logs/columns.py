@@ -20,12 +20,13 @@ def unit_of(name: str) -> str:
 
 
 def columns_named(wanted: str, names: Sequence[str]) -> list[int]:
-    """The columns that match exactly, or else but for case and spaces, or else but for their unit."""
+    """The columns that match exactly, or else but for case and spaces, or but for their unit or a prefix."""
     folded = _fold(wanted)
     return (
         [column for column, name in enumerate(names) if name == wanted]
         or [column for column, name in enumerate(names) if _fold(name) == folded]
         or [column for column, name in enumerate(names) if folded and _bare(name) == folded]
+        or [column for column, name in enumerate(names) if folded[:1].isalpha() and _bare(name).endswith(f".{folded}")]
     )
 
 

@@ -11,7 +11,6 @@ from sadp_jax.files.logs.shape import DELIMITERS, Shape, filled_length, is_value
 _COMMON_UNIT = re.compile(
     r"[\[(].*[\])]|[-%1]|°.|.+/.+|[mckµ]?(s|m|g|V|A|W|N|Nm|Pa|Hz|bar|rad)|sec|min|h|deg.?|rpm|[CK]"
 )
-_TIME_ENDING = re.compile(r"[_/ ](ns|us|ms|min|h)$", re.IGNORECASE)
 _BRACKETS = r"(?:\[[^\[\]]*\]|\([^()]*\))"
 _SPACED_NAMES = (
     re.compile(rf"{_BRACKETS}|[^\s\[(]+(?:\s*{_BRACKETS})?"),  # level [cm]
@@ -58,7 +57,9 @@ def find_headers(
     def fits(names: list[str]) -> bool:
         if sum(map(bool, names)) < min(2, shape.filled):  # A title that a spreadsheet has padded with separators.
             return False
-        return len(names) == shape.length or (delimiter != SPACES and shape.shortest <= filled_length(names) <= longest)
+        if filled_length(names) > longest and len(names) != shape.length:
+            return _has_unused_names(names[: filled_length(names)], longest, delimiter)
+        return len(names) == shape.length or (delimiter != SPACES and shape.shortest <= filled_length(names))
 
     row_cells = dict(rows)
     for number, line in enumerate(lines, 1):
@@ -72,7 +73,9 @@ def find_headers(
             yield Header(number, [name.replace("\n", " ") for name in names[: filled_length(names)]])
 
 
-def choose_header(headers: Sequence[Header], lines: Sequence[str], wanted: Sequence[str]) -> Header | None:
+def choose_header(
+    headers: Sequence[Header], lines: Sequence[str], wanted: Sequence[str], longest: int
+) -> Header | None:
     """Tell the header from titles, group names and units: above all by the names that the user asks for."""
 
     def merit(header: Header) -> tuple[int, ...]:
@@ -82,6 +85,7 @@ def choose_header(headers: Sequence[Header], lines: Sequence[str], wanted: Seque
             found,
             not any(map(is_value, header.names)),
             2 * units <= len(header.names),
+            len(header.names) <= longest,
             not is_comment(lines[header.line - 1]),
             len(set(header.names) - {""}),
             header.line,
@@ -91,11 +95,19 @@ def choose_header(headers: Sequence[Header], lines: Sequence[str], wanted: Seque
 
 
 def find_units(header: Header, headers: Sequence[Header]) -> dict[int, str]:
-    """Each column's unit, from brackets in its name, else from the row under the header, else from an ending: t_ms."""
+    """Each column's unit, from brackets in its name, or else from the row under the header."""
     below = next((names for line, names in headers if line == header.line + 1), [])
     units = {column: unit_of(cell) or cell for column, cell in enumerate(below)}
-    endings = {column: found[1] for column, name in enumerate(header.names) if (found := _TIME_ENDING.search(name))}
-    return endings | units | {column: unit for column, name in enumerate(header.names) if (unit := unit_of(name))}
+    return units | {column: unit for column, name in enumerate(header.names) if (unit := unit_of(name))}
+
+
+def _has_unused_names(names: list[str], cells: int, delimiter: str) -> bool:
+    """Whether the last names merely have no cells. A name that was cut in two would shift the columns instead."""
+    if delimiter == SPACES:
+        return all(name.lower() in ("comment", "comments", "note", "notes") for name in names[cells:])
+    is_cut = any(name.count("(") != name.count(")") or name.count("[") != name.count("]") for name in names)
+    is_cut |= any(_COMMON_UNIT.fullmatch(name) or is_value(name) or not name for name in names[1:])
+    return not is_cut and not {"date", "time"} <= {name.lower() for name in names}
 
 
 def _readings(line: str, cells: list[str] | None, delimiter: str) -> Iterator[list[str]]:

@@ -9,6 +9,7 @@ from typing import Self, TypeVar
 from sadp_jax.files.logs.numbers import fitting_marks, is_missing
 from sadp_jax.files.logs.rows import SPACES, Row, is_comment, split_cells
 from sadp_jax.files.logs.times import is_stamp
+from sadp_jax.files.logs.units import duration
 
 DELIMITERS = ("\t", ";", "|", ",", SPACES)  # Those that are rarest inside a cell come first, and win a tie.
 
@@ -18,7 +19,9 @@ _T = TypeVar("_T")
 
 
 def is_value(cell: str) -> bool:
-    return bool(fitting_marks(cell)) or is_stamp(cell) or cell.strip(" +-").lower() in ("inf", "infinity")
+    if fitting_marks(cell) or is_stamp(cell) or duration(cell) is not None:
+        return True
+    return cell.strip(" +-").lower() in ("inf", "infinity")
 
 
 def filled_length(cells: Sequence[str]) -> int:
@@ -42,6 +45,7 @@ class Shape:
     length: int  # The usual number of cells in a row.
     filled: int  # The same without trailing separators.
     value_columns: tuple[int, ...]  # Those with numbers or times rather than text.
+    stamp_columns: tuple[int, ...]  # Those of them with dates or clock times.
 
     @classmethod
     def of(cls, rows: Sequence[Row]) -> Self:
@@ -53,7 +57,8 @@ class Shape:
         body = [cells for cells in body if len(cells) == length]
         shares = [_share_of_values(column) for column in zip(*body, strict=True)]
         value_columns = tuple(column for column, share in enumerate(shares) if share >= min(0.5, max(shares)))
-        return cls(length, max(map(filled_length, body)), value_columns)
+        stamp_columns = tuple(column for column in value_columns if is_stamp(body[0][column]))
+        return cls(length, max(map(filled_length, body)), value_columns, stamp_columns)
 
     @property
     def shortest(self) -> int:

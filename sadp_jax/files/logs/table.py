@@ -4,15 +4,18 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
+from sadp_jax.files.logs.columns import columns_named
+from sadp_jax.files.logs.grid import Interruptions, skipped
 from sadp_jax.files.logs.header import Header, choose_header, find_first_data_row, find_headers, find_units
-from sadp_jax.files.logs.numbers import is_missing
+from sadp_jax.files.logs.numbers import is_missing, is_switch
 from sadp_jax.files.logs.rows import SPACES, Row, is_comment, shown, split_lines, split_rows
 from sadp_jax.files.logs.shape import Shape, filled_length, find_delimiter, is_value
+from sadp_jax.files.logs.times import is_stamp
 
 MAX_COLUMNS = 10_000
 MAX_LINE_LENGTH = 2**20
 _SAMPLE_LINES, _SAMPLE_LENGTH = 2000, 2**21
-_FOOTER_ROWS = 20
+_FOOTER_ROWS, _LEFTOVER_ROWS = 20, 50
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|gesamt|mean|average|avg|min|max|std):?")
 
@@ -21,7 +24,8 @@ class Table:
     """Works out the layout from the first lines of `text`. `wanted` names help to tell the header from titles."""
 
     def __init__(self, text: str, delimiter: str | None, wanted: Sequence[str], notes: list[str]) -> None:
-        self._text, self._notes = text, notes
+        self._text, self._notes, self._wanted = text, notes, wanted
+        self.interruptions = Interruptions()
         lines = _first_lines(text)
         if declared := _SEPARATOR_LINE.fullmatch(lines[0]):
             delimiter, lines[0] = delimiter or declared[1], ""
@@ -31,25 +35,33 @@ class Table:
         if self._join_dates and self.sample != list(self._split(lines[self._start - 1 :], self._start, False)):
             headers = self._survey_dates(lines, headers)
 
-        self.header = choose_header(headers, lines, wanted)
+        self.header = choose_header(headers, lines, wanted, max(len(row.cells) for row in self.sample))
+        self.origin_of_names = (
+            f" on line {self.header.line}" if self.header else ", as no line above the data names each column"
+        )
         names = self.header.names if self.header else []
         self.units = find_units(self.header, headers) if self.header else {}
         self._width = max(len(names), self._shape.filled)
         padded = names + [""] * ((self._width if names else self._shape.length) - len(names))
         self.names = [name or f"column {number}" for number, name in enumerate(padded, 1)]
         self._account_for_top(lines)
-        if len(names) > self._shape.length:
+        if len(names) > self._shape.length and not names[self._shape.length].lower().startswith("comment"):
             notes.append(f"most rows end before {shown(names[self._shape.length])}, which is read as missing there")
 
     def rows(self, time_column: int | None, notes: list[str]) -> Iterator[Row]:
-        """Yield the data, each row with a cell for every name. Odd rows are refused, unless they end the file."""
+        """Yield the data, each row with a cell for every name. Odd rows are refused, but for messages and footers."""
         length, width = self._shape.length, len(self.names)
         footer: list[Row] = []
         emptied: list[int] = []
         lines, last_line = islice(split_lines(self._text), self._start - 1, None), 0
         data = split_rows(lines, self.delimiter, first_line=self._start, join_dates=self._join_dates, emptied=emptied)
+        messages: list[Row] = []  # since the last row of data
+        self.interruptions = Interruptions()
         for row in data:
             cells = row.cells
+            if not cells[0][:1].isdigit() and self._is_message(cells):
+                messages.append(row)
+                continue
             is_regular = len(cells) == length and (length <= width or not "".join(cells[width:]).strip())
             if not (is_regular or self._is_aligned(cells, time_column)):
                 if len(footer) >= _FOOTER_ROWS or (filled_length(cells) > self._width and is_value(cells[0])):
@@ -60,12 +72,15 @@ class Table:
             elif footer:
                 raise self._misfit(footer[0], "cell")
             else:
+                for line, words in messages:
+                    self.interruptions.add(line, self.delimiter.join(words), restart=self._repeats_top(words))
+                messages.clear()
                 last_line = row.line
                 yield row if len(cells) >= width else Row(row.line, cells + [""] * (width - len(cells)))
         if emptied and emptied[0] < last_line:
             notes.append(f"skipped rows of empty cells, from line {emptied[0]} on; if they are lost samples, write NaN")
-        if footer:
-            notes.append(self._skipped(footer, "at the end"))
+        if footer or messages:
+            notes.append(self._skipped(sorted(footer + messages), "at the end"))
 
     def _split(self, lines: Iterable[str], first_line: int, join_dates: bool) -> Iterator[Row]:
         return split_rows(lines, self.delimiter, first_line=first_line, join_dates=join_dates)
@@ -77,10 +92,22 @@ class Table:
             if filled_length(cells) > MAX_COLUMNS:
                 raise ValueError(f"line {line}: {len(cells):,} columns, and the limit is {MAX_COLUMNS:,}")
         self._shape = Shape.of(rows)
-        first = find_first_data_row(rows, self._shape)
+        first = self._skip_leftovers(rows, find_first_data_row(rows, self._shape))
         self._above, self.sample, self._start = rows[:first], rows[first:], rows[first].line
         longest = max(len(row.cells) for row in self.sample)
         return list(find_headers(lines[: self._start - 1], self._above, self.delimiter, self._shape, longest))
+
+    def _skip_leftovers(self, rows: list[Row], first: int) -> int:
+        """A capture may start in the middle of a line, or with rows from before the board was reset."""
+        names = [name for name in self._wanted if not name.isdigit()]
+        for index, (_, cells) in enumerate(rows[: first + _LEFTOVER_ROWS] if names else ()):
+            if sum(bool(columns_named(name, cells)) for name in names) >= max(2, len(names) - 1):
+                is_late = first < index < len(rows) - 1 and not any(map(is_value, cells))
+                if is_late and not any(len(row.cells) == len(cells) for row in rows[:first]):
+                    return index + find_first_data_row(rows[index:], self._shape)
+                break
+        is_first = all(len(row.cells) == 1 for row in rows[:first])  # A terminal's banner may come before it.
+        return first + (is_first and first + 1 < len(rows) and len(rows[first].cells) < self._shape.shortest)
 
     def _survey_dates(self, lines: list[str], headers_if_joined: list[Header]) -> list[Header]:
         """Between spaces, a date and its clock time are one column, unless the header has a name for each."""
@@ -96,16 +123,16 @@ class Table:
     def _account_for_top(self, lines: list[str]) -> None:
         """Refuse or report whatever is left out above the data."""
         header_line = self.header.line if self.header else 0
-        skipped = [row for row in self._above if row.line != header_line]
-        nearest = skipped[-1].cells if skipped and self.delimiter != SPACES else []
+        left_out = [row for row in self._above if row.line != header_line]
+        nearest = left_out[-1].cells if left_out and self.delimiter != SPACES else []
         if not self.header and filled_length(nearest) > 1 and not any(map(is_value, nearest)):
-            raise self._misfit(skipped[-1], "name")
-        for row in skipped:  # Under the header, numbers are data. A lone 1 is the unit of a ratio.
+            raise self._misfit(left_out[-1], "name")
+        for row in left_out:  # Under the header, numbers are data. A lone 1 is the unit of a ratio.
             if row.line > header_line > 0 and set(self._shape.values_and_words(row.cells)[0]) - {"1"}:
-                self._start, skipped = row.line, skipped[: skipped.index(row)]
+                self._start, left_out = row.line, left_out[: left_out.index(row)]
                 break
-        if skipped:
-            self._notes.append(self._skipped(skipped, "above the data"))
+        if left_out:
+            self._notes.append(self._skipped(left_out, "above the data"))
         if self.header and not is_comment(lines[header_line - 1]) and any(map(is_value, self.header.names)):
             self._notes.append(f"line {header_line} is read as the header, though it has numbers")
         first = [cell.strip() for cell in self.sample[0].cells if cell.strip()]
@@ -118,8 +145,27 @@ class Table:
             return filled_length(cells) <= self._width
         if len(cells) == 1 and time_column == 0:
             return is_value(cells[0]) and self.delimiter == SPACES  # Spaces cannot mark the empty cells after a time.
+        if len(cells) > 2 and is_stamp(cells[-1]) and len(cells) - 1 in self._shape.stamp_columns:
+            return True  # Home Assistant adds columns after the time for some of its signals only.
         last = cells[self._shape.shortest - 1].strip() if len(cells) >= self._shape.shortest else ""
         return is_value(last) or (bool(last) and is_missing(last))
+
+    def _is_message(self, cells: list[str]) -> bool:
+        """Whether a row is text that a program printed amid its samples, or its header once more."""
+        if is_value(cells[0]) or is_switch(cells[0]) or self._is_summary(cells):
+            return False
+        if self._repeats_top(cells):
+            return True
+        if len(cells) < self._shape.shortest or filled_length(cells) > self._width or filled_length(cells) == 1:
+            starts_with_word = not is_missing(cells[0]) and not cells[0].strip(" +-.")[:1].isdigit()
+            return starts_with_word and (0 in self._shape.value_columns or not any(map(is_value, cells)))
+        if self.delimiter == SPACES and len(self._shape.values_and_words(cells[:2])[1]) == 2:
+            return not any(cell in self.names for cell in cells)
+        # Names in another order would head another table, which must not be read as more of this one.
+        return not any(is_value(cell) or cell.strip() in self.names for cell in cells) and " " in "".join(cells).strip()
+
+    def _repeats_top(self, cells: list[str]) -> bool:
+        return any(cells == row.cells for row in self._above[-_FOOTER_ROWS:]) and not any(map(is_value, cells))
 
     def _is_summary(self, cells: list[str]) -> bool:
         label = cells[0].strip().lower()
@@ -137,8 +183,7 @@ class Table:
         )
 
     def _skipped(self, rows: Sequence[Row], where: str) -> str:
-        span = f"line {rows[0].line}" if len(rows) == 1 else f"{len(rows)} lines from line {rows[0].line}"
-        return f"skipped {span} {where}: {shown(self.delimiter.join(rows[0].cells))}"
+        return skipped(len(rows), rows[0].line, where, self.delimiter.join(rows[0].cells))
 
 
 def _first_lines(text: str) -> list[str]:

@@ -11,17 +11,15 @@ import numpy as np
 
 from sadp_jax.files.logs.numbers import is_missing
 from sadp_jax.files.logs.rows import shown
+from sadp_jax.files.logs.units import DAY
 
-_DAY = 86400.0
-_SECONDS_PER_UNIT = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "minutes": 60.0}
-_SECONDS_PER_UNIT |= {"h": 3600.0, "hr": 3600.0, "hours": 3600.0, "d": _DAY, "days": _DAY}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
 _STAMP = re.compile(
     rf"""(?=\w)
     (?P<date> \d{{4}}[-/.]\d\d?[-/.]\d\d?
             | (?: \d\d?[-/.]\d\d?[-/.] | \d\d?[-/\ ]{_MONTH}[-/\ ] | {_MONTH}\ \d\d?,?\ ) (?:\d{{4}}|\d\d) )?
-    (?: (?(date) (?:[T_]|,?\ +) )
+    (?: (?(date) (?:[T_]|,?\ +) | (?: (?P<days>\d{{1,5}})\ days?,?\ + )? )
         (?P<hour>\d{{1,6}}) : (?P<minute>[0-5]\d) (?: :(?P<second>[0-5]\d|60) )? (?P<fraction>[.,]\d+)?
         (?: \ ?(?P<half>[AP])M )?
         (?: \ ?(?P<zone> Z | UTC | GMT | (?P<sign>[+-]) (?P<zone_hour>\d\d) :? (?P<zone_minute>\d\d)? ) )?
@@ -33,19 +31,6 @@ _STAMP = re.compile(
 def is_stamp(cell: str) -> bool:
     """Whether the cell is a date, a clock time or both."""
     return _STAMP.fullmatch(cell.strip()) is not None
-
-
-def to_seconds(times: np.ndarray, unit: str, notes: list[str]) -> np.ndarray:
-    """Convert a time column of plain numbers by the unit that the header gives it."""
-    if factor := _SECONDS_PER_UNIT.get(unit.casefold()):
-        notes.append(f"time is converted from {unit} to seconds")
-        return times * factor
-    first, last = np.nanmin(times), np.nanmax(times)
-    if not unit and 36526 < first < last < 55153 and last - first < len(times) / 20:  # The years 2000 to 2050.
-        notes.append("time is read as seconds, but looks like a spreadsheet's day numbers; if so, add [d] to its name")
-    if not unit and first > 1e11:  # As seconds since 1970, that is the year 5138.
-        notes.append("time is read as seconds, but looks like a finer count; if so, add [ms], [us] or [ns] to its name")
-    return times
 
 
 class StampColumn:
@@ -77,7 +62,7 @@ class StampColumn:
             return seconds
         known = np.flatnonzero(~np.isnan(seconds))
         readings = [
-            (np.array(days) - days[known[0]]) * _DAY + seconds - seconds[known[0]] for days in self._days.values()
+            (np.array(days) - days[known[0]]) * DAY + seconds - seconds[known[0]] for days in self._days.values()
         ]
         if not np.array_equal(readings[0], readings[-1], equal_nan=True):
             raise ValueError(
@@ -86,8 +71,10 @@ class StampColumn:
             )
         times = readings[0]
         if not self._first["date"]:
-            midnights = np.cumsum(np.diff(times[known]) < -_DAY / 2)
-            times[known[1:]] += _DAY * midnights
+            steps = np.diff(times[known])
+            direction = -1 if np.count_nonzero(steps < 0) > 3 * np.count_nonzero(steps > 0) and len(steps) > 1 else 1
+            midnights = direction * np.cumsum(direction * steps < -DAY / 2)
+            times[known[1:]] += DAY * midnights
             if midnights.any():
                 self._notes.append("the clock starts again, which is read as midnight")
             if not (self._first["second"] or self._first["fraction"]):
@@ -117,6 +104,7 @@ def _clock_seconds(stamp: re.Match[str]) -> float:
         hour = hour % 12 + 12 * (stamp["half"] in "Pp")
     if sign := stamp["sign"]:
         minute -= int(sign + "1") * (60 * int(stamp["zone_hour"]) + int(stamp["zone_minute"] or 0))
+    hour += 24 * int(stamp["days"] or 0)
     return 3600 * hour + 60 * minute + second + float((stamp["fraction"] or "0").replace(",", "."))
 
 
