@@ -82,9 +82,15 @@ TIMED = {
     "stamps before spaces": "23:59:56.000 > Booting v1.2\n23:59:56.000 > y u\n" + lines("{clock} > {y} {u}"),
     "stamps in brackets": "[2024-03-15 23:59:56.000] y;u\n" + lines("[{stamp}] {y};{u}"),
     "stamps and a space": "23:59:56.000 y,u\n" + lines("{clock} {y},{u}"),
+    "stamps inside quotes": '"23:59:56.000 -> y","u"\n' + lines('"{clock} -> {y}","{u}"'),
+    "colours": lines("\x1b[0;32mt={t} y={y} u={u}\x1b[0m"),
     "stamps before pairs": lines("{clock} -> y:{y} u:{u}"),
     "pairs with units": lines("time = {ms} ms | y: {y} °C\tu: {u} V"),
     "pairs after a count": "mp=1\n" + lines("{t},y={y},u={u}"),
+    "pairs with a second unit": lines("t: {t}  y: {y}°C 71.60°F u: {u}"),
+    "a banner": "=~= PuTTY log 2024.03.15 14:05:09 =~=\nt y u\n" + lines("{t} {y} {u}"),
+    "messages of every shape": "t,y,u\n"
+    + lines("{t},{y},{u}").replace("\n3.0", "\nSet point: 50\n---\n3 errors\nKp=1, Ki=2, Kd=3\n3.0"),
     "a pair on each line": lines(">t:{t}\n>y:{y}\n>u:{u}"),
     "a logger's lines": lines("{stamp} INFO y={y} u={u} mode=auto"),
     "JSON lines": lines('{{"time": "{stamp}", "y": {y}, "u": {u}}}'),
@@ -205,6 +211,15 @@ def test_signals_with_their_own_times_give_the_plant_at_the_stated_period(read, 
         assert_allclose([1 - model.A[0, 0], model.B[0, 0]], [1 - pole, 5 * (1 - pole)], rtol=0.05)
 
 
+def test_a_long_table_is_not_merged_across_a_reset(read):
+    rows = lines("{t},y,{y}\n{t}0001,u,{u}")
+    log = read("time,tag,value\n" + rows + rows)
+    assert_array_equal(log.states[:, 0], np.tile(Y, 2))
+    assert_allclose(sadp.identify(log).model.B, 0.5, atol=1e-3)
+    with pytest.raises(ValueError, match="line 122: the clock of 'y' goes back"):
+        read("time,tag,value\n" + rows + lines("{t},y,{y}"))
+
+
 def test_a_home_assistant_history(read):
     minutes = [*range(30), *range(600, 630)]
     text = "entity_id,state,last_changed,current_temperature\n"
@@ -286,3 +301,9 @@ def test_matlab_files(tmp_path, variables, version, columns):
     path.write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     with pytest.raises(ValueError, match="-v7"):
         sadp.read_log(path, *columns.split())
+
+
+@pytest.mark.parametrize(("flag", "value"), [("--dt", "-1"), ("--time-unit", "ticks"), ("--sheet", "2")])
+def test_the_command_hands_its_options_to_the_reader(sadp_command, flag, value):
+    status, _, error = sadp_command("identify", FORMS / "long.csv", "--states", "y", "--inputs", "u", flag, value)
+    assert status == 1 and f"{flag} " in error

@@ -7,6 +7,7 @@ import numpy as np
 from sadp_jax.files.logs import Log
 from sadp_jax.plots import style
 from sadp_jax.studies.identify import Identification
+from sadp_jax.studies.identify.screening import screen
 
 FILES = ("fit.png", "parameters.png")
 MOST_POINTS = 4000
@@ -15,6 +16,7 @@ BACKGROUND = {"color": "0.8", "linewidth": 1, "zorder": 1}
 
 def draw(folder: Path, log: Log, result: Identification) -> None:
     """Write `FILES`."""
+    log, _ = screen(log)  # One -9999 would flatten the picture.
     for name, figure in zip(FILES, (_fit, _parameters), strict=True):
         figure(folder / name, log, result)
 
@@ -23,7 +25,8 @@ def _fit(path: Path, log: Log, result: Identification) -> None:
     rows, n = log.states.shape
     shown, every = min(n, style.MOST_PANELS), -(-rows // MOST_POINTS)
     some = f" (the first {shown} of {n} states)" if shown < n else ""
-    time = np.arange(1, rows + 1) if log.time is None else log.time
+    clock = None if log.time is None or (np.diff(log.time) < 0).any() else log.time  # A reset would fold the axis.
+    time = np.arange(1, rows + 1) if clock is None else clock
     held_out = time[result.split :][::every]
 
     with style.figure(path, f"Predictions on the held-out rows, shaded{some}", shown + 1, sharex=True) as axes:
@@ -45,7 +48,7 @@ def _fit(path: Path, log: Log, result: Identification) -> None:
                 color=style.colour(j + 2),
                 label=style.label(name),
             )
-        axes[-1].set(xlabel="row" if log.time is None else "time", ylabel="inputs")
+        axes[-1].set(xlabel="row" if clock is None else "time [s]" if log.in_seconds else "time", ylabel="inputs")
         for panel in axes:
             panel.axvspan(np.nanmin(held_out), np.nanmax(held_out), color="0.93", zorder=0)
         style.legend(axes[0])

@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from sadp_jax.files.logs import forms, long, timeline
+from sadp_jax.files.logs.clock import Unit
 from sadp_jax.files.logs.columns import Column
 from sadp_jax.files.logs.grid import PlainRows
 from sadp_jax.files.logs.log import Log
-from sadp_jax.files.logs.request import Request, Samples
+from sadp_jax.files.logs.request import Request, Samples, Signal
 from sadp_jax.files.logs.rows import SPACES, shown
 from sadp_jax.files.logs.units import seconds_per
 from sadp_jax.files.logs.wide import read_wide
@@ -66,7 +67,7 @@ def read_log(
 def _read(table: PlainRows, request: Request, hint: str, notes: list[str]) -> Log:
     labelled = long.find_labels(table, request)
     if labelled and long.names_any(labelled[1], request):
-        read: Samples | tuple = long.read_long(table, request, *labelled, notes)
+        read: Samples | tuple[list[Signal], Unit] = long.read_long(table, request, *labelled, notes)
     else:
         if labelled:
             hint += f"; {shown(table.names[labelled[0]])} names the signals {', '.join(map(shown, labelled[1][:12]))}"
@@ -74,8 +75,7 @@ def _read(table: PlainRows, request: Request, hint: str, notes: list[str]) -> Lo
     notes += table.interruptions.notes()
     if isinstance(read, Samples):
         return timeline.from_samples(read, table.interruptions, request, notes)
-    signals, unit = read
-    return timeline.from_signals([signals], unit, request, notes)
+    return timeline.from_signals(*read, request, notes)
 
 
 @contextmanager

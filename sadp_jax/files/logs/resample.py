@@ -59,10 +59,11 @@ def _tidied(signal: Signal, notes: list[str]) -> Signal:
         notes.append(f"{shown(signal.name)} has the bad reading {values[coded][0]:g}, left out, on line {lines}")
         values = np.where(coded, np.nan, values)
     rows = np.flatnonzero(np.isfinite(signal.time))
-    if len(rows) and signal.time[rows[0]] > signal.time[rows[-1]]:
-        rows = rows[::-1]
     rows = rows[np.argsort(signal.time[rows], kind="stable")]
-    rows = rows[np.diff(signal.time[rows], append=np.inf) > 0]
+    is_last = np.diff(signal.time[rows], append=np.inf) > 0
+    if (shared := np.count_nonzero(~is_last)) > len(rows) / 10:
+        notes.append(f"{shared} samples of {shown(signal.name)} share their time with a later one, and are left out")
+    rows = rows[is_last]
     return Signal(signal.name, signal.time[rows], values[rows], signal.lines[rows])
 
 

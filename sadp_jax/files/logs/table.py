@@ -59,7 +59,7 @@ class Table:
         self.interruptions = Interruptions()
         for row in data:
             cells = row.cells
-            if not cells[0][:1].isdigit() and self._is_message(cells):
+            if not (cells[0][:1].isdigit() and len(cells) == length) and self._is_message(cells):
                 messages.append(row)
                 continue
             is_regular = len(cells) == length and (length <= width or not "".join(cells[width:]).strip())
@@ -106,7 +106,9 @@ class Table:
                 if is_late and not any(len(row.cells) == len(cells) for row in rows[:first]):
                     return index + find_first_data_row(rows[index:], self._shape)
                 break
-        is_first = all(len(row.cells) == 1 for row in rows[:first])  # A terminal's banner may come before it.
+        is_first = all(  # A terminal's banner may come before it, but no header.
+            len(cells) < self._shape.shortest or any(map(is_value, cells)) for _, cells in rows[:first]
+        )
         return first + (is_first and first + 1 < len(rows) and len(rows[first].cells) < self._shape.shortest)
 
     def _survey_dates(self, lines: list[str], headers_if_joined: list[Header]) -> list[Header]:
@@ -156,13 +158,16 @@ class Table:
             return False
         if self._repeats_top(cells):
             return True
+        if all(map(is_missing, cells)) and len(cells) > 1:
+            return False
         if len(cells) < self._shape.shortest or filled_length(cells) > self._width or filled_length(cells) == 1:
             starts_with_word = not is_missing(cells[0]) and not cells[0].strip(" +-.")[:1].isdigit()
-            return starts_with_word and (0 in self._shape.value_columns or not any(map(is_value, cells)))
+            return (starts_with_word and 0 in self._shape.value_columns) or not any(map(is_value, cells))
         if self.delimiter == SPACES and len(self._shape.values_and_words(cells[:2])[1]) == 2:
             return not any(cell in self.names for cell in cells)
         # Names in another order would head another table, which must not be read as more of this one.
-        return not any(is_value(cell) or cell.strip() in self.names for cell in cells) and " " in "".join(cells).strip()
+        is_text = not any(is_value(cell) or cell.strip() in self.names for cell in cells)
+        return is_text and any(re.search(r"\S[ =:]\S", cell) and not is_missing(cell) for cell in cells)
 
     def _repeats_top(self, cells: list[str]) -> bool:
         return any(cells == row.cells for row in self._above[-_FOOTER_ROWS:]) and not any(map(is_value, cells))

@@ -53,7 +53,7 @@ def from_samples(samples: Samples, interruptions: Interruptions, request: Reques
                 [_signal(name, time[rows], values[rows, i], lines[rows], is_sparse) for i, name in enumerate(names)]
                 for rows in np.split(np.arange(len(time)), sampling.resets)
             ]
-            return from_signals(runs, unit, request, notes)
+            return _resampled(runs, unit, request, notes)
         notes += [] if dt else _unit_notes(time, unit, sampling.period)
 
     in_seconds = time is None or unit is not Unit.UNKNOWN
@@ -61,7 +61,32 @@ def from_samples(samples: Samples, interruptions: Interruptions, request: Reques
     return Log(values[:, :n], values[:, n:], time, *labels, tuple(notes), dt, in_seconds, tuple(breaks.tolist()), lines)
 
 
-def from_signals(runs: Sequence[Sequence[Signal]], unit: Unit, request: Request, notes: list[str]) -> Log:
+def from_signals(signals: Sequence[Signal], unit: Unit, request: Request, notes: list[str]) -> Log:
+    """Signals that were all stamped alike are rows already. Others are resampled."""
+    first = signals[0]
+    if all(np.array_equal(signal.time, first.time, equal_nan=True) for signal in signals):
+        names, values = [signal.name for signal in signals], np.column_stack([signal.values for signal in signals])
+        return from_samples(Samples(names, values, first.lines, first.time, unit), Interruptions(), request, notes)
+    pieces = [_split_at_resets(signal) for signal in signals]
+    if len(set(map(len, pieces))) > 1:
+        again = max(pieces, key=len)[1]
+        raise ValueError(
+            f"line {again.lines[0]}: the clock of {shown(again.name)} goes back, but not that of every signal; "
+            "sort the rows by time, or save each run on its own"
+        )
+    return _resampled(list(zip(*pieces, strict=True)), unit, request, notes)
+
+
+def _split_at_resets(signal: Signal) -> list[Signal]:
+    """A sample that merely arrived late is no reset."""
+    rows = np.arange(len(signal.time))[time_order(signal.time, [])]
+    steps = np.diff(signal.time[rows])
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
+    resets = np.flatnonzero(steps < -FEWEST_STEPS * usual) + 1
+    return [Signal(signal.name, *(part[run] for part in signal[1:])) for run in np.split(rows, resets)]
+
+
+def _resampled(runs: Sequence[Sequence[Signal]], unit: Unit, request: Request, notes: list[str]) -> Log:
     n, names, in_seconds = request.n_states, tuple(signal.name for signal in runs[0]), unit is not Unit.UNKNOWN
     if request.dt and not in_seconds:
         raise ValueError("the unit of time is unknown, so the signals cannot be resampled to --dt; pass --time-unit")

@@ -20,7 +20,7 @@ _STAMP = re.compile(
     (?P<date> \d{{4}}[-/.]\d\d?[-/.]\d\d?
             | (?: \d\d?[-/.]\d\d?[-/.] | \d\d?[-/\ ]{_MONTH}[-/\ ] | {_MONTH}\ \d\d?,?\ ) (?:\d{{4}}|\d\d) )?
     (?: (?(date) (?:[T_]|,?\ +) | (?: (?P<days>\d{{1,5}})\ days?,?\ + )? )
-        (?P<hour>\d{{1,6}}) : (?P<minute>[0-5]\d) (?: :(?P<second>[0-5]\d|60) )? (?P<fraction>[.,]\d+)?
+        (?P<hour>\d{{1,6}}) : (?P<minute>[0-5]\d) (?: :(?P<second>[0-5]\d|60) )? (?P<fraction>[.,]\d+|:\d{{3}})?
         (?: \ ?(?P<half>[AP])M )?
         (?: \ ?(?P<zone> Z | UTC | GMT | (?P<sign>[+-]) (?P<zone_hour>\d\d) :? (?P<zone_minute>\d\d)? ) )?
     )?""",
@@ -105,7 +105,7 @@ def _clock_seconds(stamp: re.Match[str]) -> float:
     if sign := stamp["sign"]:
         minute -= int(sign + "1") * (60 * int(stamp["zone_hour"]) + int(stamp["zone_minute"] or 0))
     hour += 24 * int(stamp["days"] or 0)
-    return 3600 * hour + 60 * minute + second + float((stamp["fraction"] or "0").replace(",", "."))
+    return 3600 * hour + 60 * minute + second + float("0." + (stamp["fraction"] or ".0")[1:])
 
 
 @lru_cache(maxsize=16)

@@ -112,7 +112,8 @@ def _find_law(history: _History, signal: int, others: list[int], lags: int) -> L
 
 def _residual(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     columns, target = _standardised(columns), target - target.mean(0)
-    return target - columns @ np.linalg.lstsq(columns, target)[0]
+    # The normal equations are exact enough for a verdict, and many times quicker with many signals.
+    return target - columns @ np.linalg.lstsq(columns.T @ columns, columns.T @ target)[0]
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:
@@ -126,13 +127,13 @@ def _effect_is_clear(history: _History, signal: int, others: list[int], lags: in
     own = history.columns([(signal, lag) for lag in range(lags + 1)])
     following = history.columns([(i, -1) for i in range(history.n)])
     without, with_it = ((_residual(known, following) ** 2).sum(0) for known in (rest, np.c_[rest, own]))
-    noise = with_it / max(1, len(own) - rest.shape[1] - own.shape[1]) + 1e-20 * following.var(0)
+    noise = with_it / max(1, len(own) - rest.shape[1] - own.shape[1]) + 1e-12 * following.var(0)
     return bool((without - with_it > (CLEAR**2 + 2 * lags) * noise).any())
 
 
 def _shortest_law(signal: int, terms: list[Term], columns: np.ndarray, u: np.ndarray) -> Law:
     """Add the best term until the law is about as close as with all of them, so that it can be read."""
-    enough = 1.2 * _residual(columns, u).std() + 1e-9 * u.std()
+    enough = 1.2 * _residual(columns, u).std() + 1e-6 * u.std()
     left, candidates = u - u.mean(), _standardised(columns)
     chosen: list[int] = []
     while left.std() > enough and len(chosen) < len(terms):

@@ -13,14 +13,16 @@ from sadp_jax.files.logs.units import COMMON_UNIT
 
 _WORD = r"[^\W\d][\w./-]{0,60}"
 _PAIR = re.compile(
-    rf"""(?<![\w.])
-    (?P<name> (?!(?:INFO|DEBUG|DATA)\ ) {_WORD} (?:\ [\w.]{{1,30}}){{0,3}} (?:\ ?[\[(][^\])]{{1,20}}[\])])? ) "? \ * [:=] [\ \t]*
+    rf"""(?<![\w.°*])
+    (?P<name> (?!(?:INFO|DEBUG|DATA)\ ) {_WORD} (?:\ [\w.]{{1,30}}){{0,3}} (?:\ ?[\[(][^\])]{{1,20}}[\])])? )
+    "? \ * [:=] [\ \t]*
     (?: "(?P<quoted>[^"]*)"
       | (?P<plain> (?:\d{{4}}-\d\d-\d\d[T\ ])? \d+:\d\d:\d\d [\d.]* Z?
                  | [-+]? (?:\d+(?:[.,]\d+)?|\.\d+) (?:[eE][-+]?\d+)? (?:\ ?(?:{COMMON_UNIT})(?!\w|\ *[:=]))? (?![\w.])
                  | [-+]?\w[\w.]*\b (?!\ *[:=]) ) )""",
     re.VERBOSE,
 )
+_UNNAMED = re.compile(rf"\d(?![\d.]* ?(?:{COMMON_UNIT})(?!\w))")  # but not the same reading in another unit
 _LEADING_TIME = re.compile(r"([\d:.T-]*\d)[,;\t ]+(?=[^\W\d])")
 _SAMPLE_LINES = 2000
 _STAMP = ""  # stands for the name of the time before a line
@@ -38,14 +40,15 @@ def read(text: str, notes: list[str]) -> Grid | None:
     counts: Counter[str] = Counter()
     places: dict[str, int] = {}
     for content in split_lines(text):
-        for place, name in enumerate(_pairs(content)):
+        pairs = _pairs(content)
+        for place, name in enumerate(pairs, -(_STAMP in pairs)):
             counts[name] += 1
-            places[name] = max(place, places.get(name, 0))
+            places[name] = max(place, places.get(name, place))
     # A name that comes once is a message, or what is left of a name on a cut-off line.
     names = [name for name, count in counts.items() if count > 1]
     names.sort(key=lambda name: (10 * counts[name] < max(counts.values()), places[name]))
     interruptions = Interruptions()
-    if max(places[name] for name in names) == (_STAMP in counts) and len(set(names) - {_STAMP}) > 1:
+    if max(places[name] for name in names) == 0 and len(set(names) - {_STAMP}) > 1:
         notes.append("each line has one signal, so a row ends where a name comes again; the log must start with a row")
     shown = [name or ("stamp" if columns_named("time", names) else "time") for name in names]
     units = {column: unit_of(name) for column, name in enumerate(shown)}
@@ -57,7 +60,7 @@ def _pairs(line: str) -> dict[str, str]:
     line = line.strip()
     stamp = MARKED_STAMP.match(line) or BARE_STAMP.match(line) or _LEADING_TIME.match(line)
     rest = line[stamp.end() :] if stamp else line
-    if is_comment(rest) or not (":" in rest or "=" in rest) or re.search(r"\d", _PAIR.sub("", rest)):
+    if is_comment(rest) or not (":" in rest or "=" in rest) or _UNNAMED.search(_PAIR.sub(" ; ", rest)):
         return {}
     pairs = {pair["name"]: pair["plain"] or pair["quoted"] for pair in _PAIR.finditer(rest)}
     return {_STAMP: stamp[stamp.lastindex or 0], **pairs} if stamp and pairs else pairs
