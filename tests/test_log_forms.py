@@ -78,6 +78,8 @@ TIMED = {
     "lvm without times": labview("No", "X_Value\ty\tu", "\t{y}\t{u}").replace(".", ","),
     "lvm with a time for each channel": labview("Multi", "X_Value\ty\tX_Value\tu", "{t}\t{y}\t{t}\t{u}"),
     "lvm with commas and comments": labview("One", "X_Value\ty\tu", "{t}\t{y}\t{u}\tstep 1", ","),
+    "a scope's file saved again": "Run 3\nX;y;u;start;increment\nSequence;V;V;-3,0e0;0,1\n"
+    + lines("{k};{y};{u};;").replace(".", ","),
     "stamps before tabs": "23:59:56.000 -> y\tu\n" + lines("{clock} -> {y}\t{u}"),
     "stamps before spaces": "23:59:56.000 > Booting v1.2\n23:59:56.000 > y u\n" + lines("{clock} > {y} {u}"),
     "stamps in brackets": "[2024-03-15 23:59:56.000] y;u\n" + lines("[{stamp}] {y};{u}"),

@@ -28,6 +28,12 @@ def skipped(count: int, line: int, where: str, text: str) -> str:
     return f"skipped {f'line {line}' if count == 1 else f'{count} lines from line {line}'} {where}: {shown(text)}"
 
 
+def as_cell(value: float, digits: int = 15) -> str:
+    """A computed number, written without a decimal mark so that it suits a file with either."""
+    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    return f"{mantissa.replace('.', '')}e{int(exponent) - digits + 1}" if exponent else mantissa
+
+
 class PlainRows(Protocol):
     names: list[str]
     units: dict[int, str]

@@ -21,5 +21,5 @@ def from_binary(path: Path, sheet: str | int | None, wanted: Sequence[str], note
 
 def from_text(text: str, delimiter: str | None, wanted: Sequence[str], notes: list[str]) -> PlainRows:
     text = _COLOUR.sub("", text).replace("\0", " ")  # Fixed-width exports pad their cells with NUL.
-    declared = labview.read(text) or scope.read(text) or labelled.read(text, notes)
-    return declared or Table(*stamped.as_column(text, delimiter), wanted, notes)
+    declared = labview.read(text) or labelled.read(text, notes)
+    return declared or Table(*stamped.as_column(scope.with_times(text), delimiter), wanted, notes)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from sadp_jax.files.logs.columns import unit_of
-from sadp_jax.files.logs.grid import Grid
+from sadp_jax.files.logs.grid import Grid, as_cell
 from sadp_jax.files.logs.rows import Row, shown, split_lines
 
 _SEPARATOR = re.compile(r"^Separator(.)", re.MULTILINE)
@@ -45,7 +45,7 @@ def _rows(text: str, separator: str, names: list[str]) -> Iterator[Row]:
         elif channels:
             if not key and "Delta_X" in settings:  # The times are left to the reader.
                 start, step = (_setting(settings, name, line) for name in ("X0", "Delta_X"))
-                cells[0] = f"{start + count * step:.14e}"
+                cells[0] = as_cell(start + count * step)
             count += 1
             yield Row(line, cells[: len(names)])
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sadp_jax.files.logs.columns import columns_named
-from sadp_jax.files.logs.grid import Grid
+from sadp_jax.files.logs.grid import Grid, as_cell
 from sadp_jax.files.logs.rows import Row
 from sadp_jax.files.logs.table import MAX_COLUMNS
 
@@ -51,7 +51,7 @@ def read(path: Path, wanted: Sequence[str]) -> Grid:
     table = np.column_stack(list(columns.values()))
 
     def rows() -> Iterator[Row]:
-        return (Row(line, [f"{value:.16e}" for value in row.tolist()]) for line, row in enumerate(table, 1))
+        return (Row(line, [as_cell(value, 17) for value in row.tolist()]) for line, row in enumerate(table, 1))
 
     hint = f" with {length} samples, while {', '.join(others[:5])}" if others else ""
     return Grid(list(columns), rows, origin_of_names=hint)
