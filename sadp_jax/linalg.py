@@ -4,9 +4,13 @@ For tiny matrices a library call costs far more than its arithmetic, and under `
 helpers use multiply-and-sum and short loops, which XLA fuses, up to the sizes below, and the library beyond them.
 """
 
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 SMALL_PRODUCT = 16
 # LAPACK starts threads of its own, which on a busy machine slow a small solve a hundredfold.
@@ -32,14 +36,37 @@ def sqrt(value: Array) -> Array:
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices."""
-    if a.ndim == b.ndim == 2 and min(*a.shape, b.shape[1]) > SMALL_PRODUCT:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if b.ndim == 2 and min(*a.shape, b.shape[1]) > SMALL_PRODUCT:
+        if len(b) > SMALL:
+            return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+        def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:  # vectorised, unlike XLA's reduction
+            return total + pair[0][..., None] * pair[1], None
+
+        return lax.scan(add, jnp.zeros((*a.shape[:-1], b.shape[1]), jnp.result_type(a, b)), (a.T, b))[0]
     return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
 
 
 def quadratic_form(matrix: Array, z: Array) -> Array:
     """zᵀ M z."""
     return dot(z, dot(matrix, z))
+
+
+@jax.custom_jvp
+def symmetric_form(matrix: Array, z: Array) -> Array:
+    """½zᵀMz for a symmetric M, whose derivatives reuse Mz."""
+    return dot(z, dot(z, matrix)) / 2
+
+
+@partial(symmetric_form.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (matrix, z), (matrix_change, z_change) = primals, tangents
+    slope, change = dot(z, matrix), jnp.zeros(())
+    if not isinstance(z_change, SymbolicZero):
+        change += dot(slope, z_change)
+    if not isinstance(matrix_change, SymbolicZero):
+        change += quadratic_form(matrix_change, z) / 2
+    return dot(z, slope) / 2, change
 
 
 def diagonal(matrix: Array) -> Array:
@@ -111,6 +138,22 @@ def triangularise(table: Array, size: int) -> tuple[Array, Array]:
 
     rest, factor = lax.scan(project_out, table, jnp.arange(size))
     return factor, (rest[:, size:] ** 2).sum(0)
+
+
+def add_rows(factor: Array, rows: Array) -> tuple[Array, Array]:
+    """`triangularise` for a triangular [R | Z] with further rows below it, by Householder reflections."""
+    columns = jnp.arange(factor.shape[1])
+
+    def reflect(rest: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, row = line
+        pivot, column = _line(row, k), _line(rest, k, 1)
+        length = sqrt(pivot**2 + dot(column, column))
+        new = jnp.where(length > 0, divide(pivot, length) * row + dot(divide(column, length), rest), row)
+        new = jnp.where(columns >= k, new, 0)
+        return rest - jnp.outer(divide(column, pivot + length), row + new), new
+
+    rest, factor = lax.scan(reflect, rows, (jnp.arange(len(factor)), factor))
+    return factor, (rest[:, len(factor) :] ** 2).sum(0)
 
 
 def cholesky(table: Array) -> Array:
