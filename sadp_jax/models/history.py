@@ -1,6 +1,10 @@
 """How past outputs and inputs are laid out in a model's state."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sadp_jax import checks, limits
 
@@ -15,3 +19,61 @@ def history_shift(n: int, m: int, lags: int) -> np.ndarray:
     outputs, size = n * (lags + 1), model_size(n, m, lags)
     sources = [*range(outputs - n), *range(size, size + m), *range(outputs, size - m)] if lags else []
     return np.eye(size + m)[sources]
+
+
+class History(NamedTuple):
+    """The layout of x = (yₖ, yₖ₋₁ … yₖ₋ₗ, uₖ₋₁ … uₖ₋ₗ) and of z = (x, uₖ), for n outputs and m inputs."""
+
+    n: int
+    m: int
+    lags: int
+
+    @classmethod
+    def of(cls, n: int, size: int, m: int) -> "History":
+        """The layout of a state with `size` entries."""
+        return cls(n, m, (size - n) // (n + m))
+
+    @property
+    def outputs(self) -> int:
+        """How many entries are outputs."""
+        return self.n * (self.lags + 1)
+
+    @property
+    def size(self) -> int:
+        """N, the size of x."""
+        return model_size(*self)
+
+    @property
+    def signal(self) -> np.ndarray:
+        """For each entry of z, which of the n + m signals it is."""
+        return np.array([*range(self.n)] * (self.lags + 1) + [*range(self.n, self.n + self.m)] * (self.lags + 1))
+
+    @property
+    def age(self) -> np.ndarray:
+        """For each entry of z, its lag."""
+        return np.r_[np.arange(self.lags + 1).repeat(self.n), np.roll(np.arange(self.lags + 1), -1).repeat(self.m)]
+
+    def steady(self, y: Array, u: Array) -> Array:
+        """z for a plant that rests at y under u."""
+        return jnp.concatenate([jnp.tile(y, self.lags + 1), jnp.tile(u, self.lags + 1)])
+
+    def by_signal(self, values: Array) -> Array:
+        """Sum the last axis, which runs over z, over the lags of each signal."""
+        parts = ((values[..., : self.outputs], self.n), (values[..., self.outputs :], self.m))
+        return jnp.concatenate([part.reshape(*values.shape[:-1], -1, width).sum(-2) for part, width in parts], -1)
+
+    def advance(self, x: Array, u: Array, y: Array) -> Array:
+        """The state after u has led to y."""
+        if not self.lags:
+            return y
+        return jnp.concatenate([y, x[: self.outputs - self.n], u, x[self.outputs : -self.m]])
+
+    def pull_back(self, rows: Array, matrix: Array) -> Array:
+        """[A B]ᵀ·matrix for the model with these measured rows. The rest of [A B] is a shift, which costs nothing."""
+        n, m, outputs = self.n, self.m, self.outputs
+        measured = sum(jnp.outer(row, line) for row, line in zip(rows, matrix[:n], strict=True))
+        if not self.lags:
+            return jnp.asarray(measured)
+        blank = jnp.zeros((n + m, matrix.shape[1]))
+        shifted = [matrix[n:outputs], blank[:n], matrix[outputs + m :], blank[:m], matrix[outputs : outputs + m]]
+        return measured + jnp.concatenate(shifted)
