@@ -68,3 +68,36 @@ class Layout:
     def abstract(self) -> Any:
         """The pytree with shapes for leaves."""
         return self.structure.unflatten(self.leaves)
+
+
+def with_attributes(**defaults: Any) -> Callable[[type[T]], type[T]]:
+    """Give a released named tuple further fields, which are keywords, attributes and leaves but are not unpacked."""
+
+    def extend(base: Any) -> Any:
+        names = (*base._fields, *defaults)
+
+        def create(cls: Any, *values: Any, **named: Any) -> Any:
+            extras = {name: named.pop(name, default) for name, default in defaults.items()}
+            made = base.__new__(cls, *values, **named)
+            vars(made).update(extras)
+            return made
+
+        def everything(self: Any) -> dict[str, Any]:
+            return {name: getattr(self, name) for name in names}
+
+        methods = {
+            "__new__": create,
+            "_replace": lambda self, **changes: type(self)(**everything(self) | changes),
+            "__repr__": lambda self: f"{base.__name__}({', '.join(f'{k}={v!r}' for k, v in everything(self).items())})",
+        }
+        cls = type(
+            base.__name__, (base,), {"__doc__": base.__doc__, "__module__": base.__module__, **defaults, **methods}
+        )
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda self: ([(jax.tree_util.GetAttrKey(name), value) for name, value in everything(self).items()], None),
+            lambda _, values: cls(**dict(zip(names, values, strict=True))),
+        )
+        return cls
+
+    return extend
