@@ -10,14 +10,15 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.agent.gym import run_gym as run_gym
     from sadp_jax.control.controller import Controller as Controller
     from sadp_jax.control.controller import ControllerState as ControllerState
-    from sadp_jax.control.controller import StepInfo as StepInfo
     from sadp_jax.control.cost import quadratic_cost as quadratic_cost
     from sadp_jax.control.practical.build import controller as controller
     from sadp_jax.control.published.build import paper_controller as paper_controller
+    from sadp_jax.control.report import StepInfo as StepInfo
     from sadp_jax.files.experiment import load_experiment as load_experiment
     from sadp_jax.files.logs import read_log as read_log
     from sadp_jax.files.results import load_results as load_results
     from sadp_jax.models.linear import LinearModel as LinearModel
+    from sadp_jax.models.structure import Structure as Structure
     from sadp_jax.simulation.monte_carlo import MonteCarlo as MonteCarlo
     from sadp_jax.simulation.monte_carlo import monte_carlo as monte_carlo
     from sadp_jax.simulation.single import Run as Run
@@ -37,9 +38,10 @@ _HOMES = {
     "Episode": "agent.gym",
     "run_gym": "agent.gym",
     "LinearModel": "models.linear",
+    "Structure": "models.structure",
     "Controller": "control.controller",
     "ControllerState": "control.controller",
-    "StepInfo": "control.controller",
+    "StepInfo": "control.report",
     "quadratic_cost": "control.cost",
     "controller": "control.practical.build",
     "paper_controller": "control.published.build",

@@ -1,6 +1,7 @@
 """The stateful wrapper around `Controller.step`."""
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial, wraps
 from pathlib import Path
@@ -16,8 +17,10 @@ from sadp_jax import checks
 from sadp_jax.agent import checkpoint
 from sadp_jax.compiler import dispatch, kernel
 from sadp_jax.compiler.packing import pack, unpack
-from sadp_jax.control.controller import Controller, ControllerState, StepInfo, known_sizes
+from sadp_jax.control.controller import Controller, ControllerState, known_sizes
+from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
 from sadp_jax.models.linear import LinearModel
+from sadp_jax.models.structure import Structure, structure
 from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -31,21 +34,23 @@ class _Programs:
         n, m = known_sizes(controller)
         # The buffer holds (y, reference, applied, whether that is given), (refused, u, info) and the packed pytrees.
         self.inputs = inputs = 2 * n + m + 1
-        self.head = head = inputs + m + len(StepInfo._fields) + len(state.stack)
+        self.head = head = inputs + m + len(FLAGS) + 2 + len(state.stack)
 
         def act(buffer: Array) -> Array:
             controller, state = unpack(layout, buffer[head:])
             y, reference, applied = buffer[:n], buffer[n : 2 * n], buffer[2 * n : 2 * n + m]
             applied = jnp.where(buffer[inputs - 1] > 0, applied, state.action)
             state, u, info = controller.step(state, y, reference, applied)
+            flags = [getattr(info, name) for name in FLAGS]
             refused = jnp.isinf(buffer[: 2 * n + m]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
-            return pack((jnp.zeros(inputs), refused, u, info, controller, state))
+            return pack((jnp.zeros(inputs), refused, u, flags, info.bellman_error, info.terms, controller, state))
 
         program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act
         self.act = kernel.jit_or_plain(program, act, platform)
         self.unpack = jax.jit(partial(unpack, layout))
 
 
+_TOO_SHORT = FLAGS.index("too_short")
 _programs = lru_cache(maxsize=64)(_Programs)
 _init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
 
@@ -55,7 +60,7 @@ def _in_own_precision(method: Method) -> Method:
 
     @wraps(method)
     def wrapped(self: "Agent", *arguments: Any, **options: Any) -> Any:
-        if jax.config.jax_enable_x64 == self._double_precision:  # entering the context would slow every `act`
+        if jax.enable_x64.value == self._double_precision:  # entering the context would slow every `act`
             return method(self, *arguments, **options)
         with jax.enable_x64(self._double_precision):
             return method(self, *arguments, **options)
@@ -75,6 +80,7 @@ class Agent:
 
     _controller: Controller
     _buffer: np.ndarray
+    _warned = False
 
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
@@ -111,7 +117,8 @@ class Agent:
         Args:
             y: The measured state, shape (n,). NaN marks an entry as missing.
             reference: The state to reach, shape (n,). None means the origin, so give it at every step.
-            applied: What the actuator really did last step, shape (m,), if that was not the returned action.
+            applied: What the actuator really did last step, shape (m,), if that was not the returned action. On
+                an episode's first call it is the input that holds the plant, like `u0`.
         """
         n, m, inputs, buffer = self._n, self._m, self._programs.inputs, self._buffer.copy()
         buffer[:n] = _signal("y", y, n)
@@ -122,6 +129,9 @@ class Agent:
         result = np.asarray(self._programs.act(buffer))
         if result[inputs]:
             raise ValueError(_refusal(*np.split(buffer[: 2 * n + m], [n, 2 * n])))
+        if result[inputs + 1 + m + _TOO_SHORT] and not self._warned:
+            self._warned = True
+            warnings.warn(too_short_warning(self.state.model.lags), stacklevel=3)
         self._buffer, self._acted = result, True
         return result[inputs + 1 : inputs + 1 + m].copy()
 
@@ -162,11 +172,10 @@ class Agent:
         """What happened in the last `act`; None before the first, and after any other change to the agent."""
         if not self._acted:
             return None
-        values, flags = (
-            self._buffer[self._programs.inputs + 1 + self._m : self._programs.head],
-            StepInfo._fields.index("bellman_error"),
-        )
-        return StepInfo._make([*map(bool, values[:flags]), float(values[flags]), values[flags + 1 :].copy()])
+        values: Any = self._buffer[self._programs.inputs + 1 + self._m : self._programs.head]
+        fields: dict[str, Any] = dict(zip(FLAGS, map(bool, values), strict=False))
+        fields |= {"bellman_error": float(values[len(FLAGS)]), "terms": values[len(FLAGS) + 1 :].copy()}
+        return StepInfo(**fields)
 
     @property
     @_in_own_precision
@@ -175,9 +184,19 @@ class Agent:
         return self._programs.unpack(self._buffer[self._programs.head :])[1]
 
     @property
+    @_in_own_precision
     def model(self) -> LinearModel:
         """The model learnt so far."""
         return LinearModel.of(self.state.model)
+
+    @property
+    @_in_own_precision
+    def structure(self) -> Structure:
+        """The order, dead times and steady gains that the data show so far."""
+        estimate = self.state.model
+        if not hasattr(estimate, "fit"):
+            raise ValueError("only an agent from controller() knows how certain its model is")
+        return structure(estimate.history, estimate.fit.rows, estimate.fit.root, estimate.noise)
 
     @property
     def controller(self) -> Controller:

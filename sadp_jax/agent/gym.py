@@ -62,6 +62,16 @@ def sizes(env: Any) -> tuple[int, int]:
     return n, checks.count("the size of the action", env.action_space.low.size, most=limits.INPUTS)
 
 
+def _bounds(space: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A Box's bounds. The ends of a type's range stand for infinity, unless it is as short as a byte or two."""
+    low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
+    below, above = space.bounded_below.ravel(), space.bounded_above.ravel()
+    if (floating := np.issubdtype(space.dtype, np.floating)) or space.dtype.itemsize > 2:
+        largest = float((np.finfo if floating else np.iinfo)(space.dtype).max)
+        below, above = below & (low > -largest), above & (high < largest)
+    return np.where(below, low, -np.inf), np.where(above, high, np.inf)
+
+
 def run_gym(
     env: Any,
     cost: Cost | None = None,
@@ -105,10 +115,11 @@ def run_gym(
             return run_gym(made, cost, **options, agent=agent, progress=progress, **settings)
     n, m = sizes(env)
     if agent is None:
-        bounds = {"u_min": env.action_space.low.ravel(), "u_max": env.action_space.high.ravel()}
+        low, high = _bounds(env.action_space)
+        bounds: dict[str, Any] = {"u_min": low, "u_max": high}
         if np.issubdtype(env.action_space.dtype, np.integer) and settings.get("probe") is None:
             # A smaller probe would be rounded away.
-            settings["probe"] = np.maximum(1, PROBE_SHARE * (bounds["u_max"].astype(float) - bounds["u_min"]))
+            settings["probe"] = np.maximum(1, PROBE_SHARE * np.nan_to_num(high - low, posinf=0))
         cost = quadratic_cost(np.eye(n), np.eye(m)) if cost is None else cost
         agent = Agent(controller(cost, n_states=n, n_inputs=m, **bounds | settings), seed)
     elif cost is not None or settings:

@@ -14,6 +14,7 @@ from sadp_jax import checks, limits
 from sadp_jax.control import objectives
 from sadp_jax.control.cost import Cost, QuadraticCost
 from sadp_jax.control.parts import Actor, Critic, Estimator
+from sadp_jax.control.report import StepInfo, summarise
 from sadp_jax.pytree import pytree, static
 
 
@@ -36,33 +37,6 @@ class ControllerState(NamedTuple):
     stack: Array
     action: Array
     actor: Any
-
-
-class StepInfo(NamedTuple):
-    """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
-
-    Attributes:
-        probing: A test signal was added to the action, because the model is still uncertain.
-        saturated: The action is at a bound.
-        surprised: The measurement contradicted the model. If that persists, the model is learnt afresh.
-        fallback: The model cannot be stabilised, so the critic looks only a finite time ahead; or the solve
-            overflowed, and the last action was held.
-        missing: Part of the measurement was NaN, and the model's prediction took its place.
-        runaway: For ten steps the action has been at a bound while the predicted cost kept growing.
-        unreachable: The state has settled away from the reference, which by the model is out of reach.
-        bellman_error: The published critic's error before its iterations; 0 for the practical one.
-        terms: The terms of the actor's objective for the new stack, shape (horizon,).
-    """
-
-    probing: Array
-    saturated: Array
-    surprised: Array
-    fallback: Array
-    missing: Array
-    runaway: Array
-    unreachable: Array
-    bellman_error: Array
-    terms: Array
 
 
 @pytree
@@ -106,19 +80,16 @@ class Controller:
         reference = jnp.zeros(n) if reference is None else _signal("reference", reference, n)
         applied = state.action if applied is None else _signal("applied", applied, m)
 
-        model, seen = self.estimator.update(state.model, y, applied)
+        estimate, seen = self.estimator.update(state.model, y, applied)
+        model = self.estimator.model(estimate)
         problem = self.actor.pose(self.cost, model, reference)
         weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
         q = partial(self.critic.value, weights)
-        J = partial(objectives.total, self.actor.objective, problem, q, through_model=self.actor.through_model)
-        stack, u, memory, acted, model = self.actor.update(state.actor, state.stack, J, problem, model)
-        chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
+        stack, u, memory, acted = self.actor.update(state.actor, state.stack, problem, q, model)
 
-        report = {"bellman_error": jnp.zeros(()), "terms": objectives.terms(self.actor.objective, problem, q, stack)}
-        for name, value in (*seen.items(), *judged.items(), *acted.items()):
-            report[name] = value if name == "bellman_error" else value | report.get(name, False)
-        info = StepInfo(*(report.get(name, jnp.array(False)) for name in StepInfo._fields))
-        return ControllerState(model, weights, stack, u, memory), u, info
+        chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
+        info = summarise(objectives.terms(self.actor.objective, problem, q, stack), seen, judged, acted)
+        return ControllerState(estimate, weights, stack, u, memory), u, info
 
     def learn(self, state: ControllerState, xs: ArrayLike, us: ArrayLike) -> ControllerState:
         """Learn the model from a record in which `us[k]` takes `xs[k]` to `xs[k + 1]`, and start a new episode.

@@ -61,6 +61,19 @@ def expand(cost: Cost, x: Array, u: Array) -> tuple[Array, Array]:
     )
 
 
+def about_target(cost: Cost, x: Array, u: Array) -> tuple[Cost, Array]:
+    """The cost of deviations from the target (x, u), which is least at 0, and its curvature there."""
+    slope, curvature = expand(cost, x, u)
+    if isinstance(cost, QuadraticCost):
+        return cost, curvature
+
+    def less_its_tangent(dx: Array, du: Array) -> Array:  # so that a barrier stays where the user put it
+        tangent = evaluate(cost, x, u) + linalg.dot(slope, jnp.concatenate([dx, du]))
+        return evaluate(cost, x + dx, u + du) - tangent
+
+    return less_its_tangent, curvature
+
+
 def _secant(f: Callable[[Array], Array], z: Array, unit: Array) -> Array:
     """x⁴ or a dead band has no curvature at 0, yet it is not free: the shortest second difference above 0 stands in."""
     spans = 4.0 ** jnp.arange(SECANT_SPANS)

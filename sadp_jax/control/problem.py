@@ -1,32 +1,25 @@
 """What the critic and the actor work on at one step: a model, a state and a cost, seen from the target."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sadp_jax import linalg
 from sadp_jax.control.cost import Cost
 
+QFunction = Callable[[Array, Array], Array]
 
-class Problem(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Problem:
     """A control problem in deviations from the target: x and u are 0 there. N is the model's state size."""
 
-    A: Array  # (N, N)
-    B: Array  # (N, m)
-    drift: Array  # (N,); 0 if the target is an equilibrium of the model
+    predict: Callable[[Array, Array], Array]  # the next state, by a model that need not be linear
     x: Array  # (N,), the present state
     u_target: Array  # (m,)
     cost: Cost
-    discount: Array | float = 1.0
-    curvature: Array | None = None  # (N + m, N + m), of the cost at the target
-    quadratic: bool = False  # whether the curvature is the whole cost
-    shortfall: Array | None = None  # (n,), from the reference to the target
-
-    def predict(self, x: Array, u: Array) -> Array:
-        """The model's next state."""
-        return linalg.dot(self.A, x) + linalg.dot(self.B, u) + self.drift
+    discount: Array | float
 
     def rollout(self, us: Array) -> Array:
         """The states x₀ … x_H, shape (H + 1, N), under the actions `us` of shape (H, m)."""
@@ -38,4 +31,14 @@ class Problem(NamedTuple):
         return jnp.concatenate([self.x[None], lax.scan(advance, self.x, us, unroll=len(us) <= 8)[1]])
 
 
-QFunction = Callable[[Array, Array], Array]
+@dataclass(frozen=True, eq=False)
+class Tracking(Problem):
+    """A problem with a steady target, its expansion there, and limits."""
+
+    rows: Array  # (n, N + m): the measured rows of [A B]; the others move the history along
+    curvature: Array  # (N + m, N + m), of the cost
+    weights: Array  # (n,): its diagonal, for the measurements
+    quadratic: bool  # whether the curvature is the whole cost
+    shortfall: Array  # (n,), from the reference to the target
+    lower: Array  # (m,): the bounds on the action itself, not on its deviation
+    upper: Array

@@ -1,5 +1,7 @@
 """The quadratic regressor φ, and the two ways to write a quadratic Q-function: Wᵀφ(x, u) = ½zᵀHz."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,9 +21,18 @@ def to_weights(curvature: Array) -> Array:
     return curvature[rows, columns] * np.where(rows == columns, 0.5, 1.0)
 
 
+def _upper(weights: Array) -> Array:
+    size = math.isqrt(2 * len(weights))
+    upper = np.triu(np.ones((size, size), bool))
+    return jnp.where(upper, weights[np.cumsum(upper).reshape(upper.shape) - 1], 0)
+
+
+def to_curvature(weights: Array) -> Array:
+    """The symmetric H from W."""
+    upper = _upper(weights)
+    return upper + upper.T
+
+
 def quadratic_value(weights: Array, x: Array, u: Array) -> Array:
     """Wᵀφ(x, u) as zᵀUz with U upper triangular, which is cheaper to evaluate and to differentiate."""
-    z = jnp.concatenate([x, u])
-    upper = np.triu(np.ones((len(z), len(z)), bool))
-    places = np.cumsum(upper).reshape(upper.shape) - 1
-    return linalg.quadratic_form(jnp.where(upper, weights[places], 0), z)
+    return linalg.quadratic_form(_upper(weights), jnp.concatenate([x, u]))

@@ -10,7 +10,7 @@ from jax import Array
 
 from sadp_jax import checks, limits
 from sadp_jax.models import realisation, systems
-from sadp_jax.models.history import history_shift, model_size
+from sadp_jax.models.history import History, history_shift, model_size
 
 
 class Prior(NamedTuple):
@@ -58,6 +58,14 @@ def padded_rows(prior: Prior, lags: int) -> Array:
     outputs, inputs, present = xp.split(xp.asarray(prior.rows), [n * (own + 1), model_size(n, m, own)], 1)
     more = lags - own
     return jnp.asarray(xp.hstack([outputs, np.zeros((n, more * n)), inputs, np.zeros((n, more * m)), present]), float)
+
+
+def unexcited_signals(model: Any, prior: Prior) -> np.ndarray:
+    """Which outputs and inputs, shape (n + m,), take part in something that the model's log never varied."""
+    found = np.zeros(prior.n + prior.m, bool)
+    if (directions := getattr(model, "unexcited", None)) is not None:
+        found[History(prior.n, prior.m, prior.lags).signal[np.any(directions, 0)]] = True
+    return found
 
 
 def _lags_of_size(size: int, n: int, m: int) -> int | None:

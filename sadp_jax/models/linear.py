@@ -25,6 +25,7 @@ class LinearModel:
         dt: The sample period, if it is known.
         unexcited: Shape (k, N + m), or None. For each row v, v·(x, u) stayed almost constant in the log that the model
             was fitted to, as under feedback or with tied inputs. The model does not know what changing it does.
+        usual_input: Shape (m,), or None: the mean input of that log, around which a controller then starts to probe.
     """
 
     A: np.ndarray
@@ -33,6 +34,7 @@ class LinearModel:
     lags: int = 0
     dt: float | None = None
     unexcited: np.ndarray | None = None
+    usual_input: np.ndarray | None = None
 
     @classmethod
     def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
@@ -57,13 +59,12 @@ class LinearModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NPZ file, atomically."""
-        arrays = {"A": self.A, "B": self.B, "offset": self.offset}
-        if self.unexcited is not None:
-            arrays["unexcited"] = self.unexcited
+        arrays = {name: value for name, value in vars(self).items() if name not in ("lags", "dt") and value is not None}
         storage.write_archive(Path(path), "model", {"lags": self.lags, "dt": self.dt}, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LinearModel":
         """Read a file that `save` or `sadp identify` wrote."""
         header, arrays = storage.read_archive(Path(path), "model")
-        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], arrays.get("unexcited"))
+        optional = (arrays.get(name) for name in ("unexcited", "usual_input"))
+        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], *optional)

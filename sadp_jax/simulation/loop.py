@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, noise
 from sadp_jax.compiler import entrywise
-from sadp_jax.control.controller import Controller, ControllerState, StepInfo, sized
+from sadp_jax.control.controller import Controller, ControllerState, sized
 from sadp_jax.control.cost import evaluate
+from sadp_jax.control.report import StepInfo
 from sadp_jax.fallback import Shortcut
 from sadp_jax.plants.plant import Plant, respond
 from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static

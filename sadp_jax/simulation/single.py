@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
 from sadp_jax.compiler import kernel
-from sadp_jax.control.controller import Controller, ControllerState, StepInfo
+from sadp_jax.control.controller import Controller, ControllerState
+from sadp_jax.control.report import StepInfo
 from sadp_jax.plants import Plant
 from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch, run_differentiable
 

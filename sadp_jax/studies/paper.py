@@ -11,8 +11,9 @@ import scipy.optimize
 from jax import Array, lax
 
 from sadp_jax import plants
-from sadp_jax.control.controller import ControllerState, StepInfo
+from sadp_jax.control.controller import ControllerState
 from sadp_jax.control.published.build import SCHEMES, paper_controller
+from sadp_jax.control.report import StepInfo
 from sadp_jax.simulation.monte_carlo import SAMPLE_RUNS, MonteCarlo, monte_carlo
 from sadp_jax.studies import statistics
 from sadp_jax.studies.statistics import Interval

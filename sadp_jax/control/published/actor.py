@@ -11,9 +11,10 @@ from jax import Array
 
 from sadp_jax import checks, linalg
 from sadp_jax.control.cost import Cost, evaluate
-from sadp_jax.control.objectives import Objective
+from sadp_jax.control.objectives import Objective, total
 from sadp_jax.control.parts import Decision
-from sadp_jax.control.problem import Problem
+from sadp_jax.control.problem import Problem, QFunction
+from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree, static
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[[Array], optax.GradientTransformation]
@@ -40,14 +41,18 @@ class GradientActor:
 
     def pose(self, cost: Cost, model: Any, reference: Array) -> Problem:
         drift = linalg.dot(model.A, reference) - reference
-        no_input = jnp.zeros(model.B.shape[1])
-        return Problem(model.A, model.B, drift, model.x - reference, no_input, partial(evaluate, cost))
 
-    def update(self, memory: Any, stack: Array, J: Callable[[Array], Array], problem: Problem, model: Any) -> Decision:
+        def predict(x: Array, u: Array) -> Array:
+            return linalg.dot(model.A, x) + linalg.dot(model.B, u) + drift
+
+        return Problem(predict, model.x - reference, jnp.zeros(model.B.shape[1]), partial(evaluate, cost), 1.0)
+
+    def update(self, memory: Any, stack: Array, problem: Problem, q: QFunction, model: Any) -> Decision:
+        J = partial(total, self.objective, problem, q, through_model=self.through_model)
         value, gradient = jax.value_and_grad(J)(stack)
         change, memory = self.transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
         stack = optax.apply_updates(stack, change)
-        return Decision(stack, stack[0], memory, {}, model)
+        return Decision(stack, stack[0], memory, Report())
 
     def reset(self, memory: Any, stack: Array) -> tuple[Array, Any]:
         return stack, memory  # the stack is this actor's whole policy, so it counts as learnt

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import checks, linalg
-from sadp_jax.control.parts import Report
 from sadp_jax.control.problem import Problem
 from sadp_jax.control.regressor import quadratic_regressor, quadratic_value
+from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree, static
 
 
@@ -46,11 +46,11 @@ class GradientCritic:
 
     def update(self, weights: Array, problem: Problem, u: Array) -> tuple[Array, Report]:
         if self.steps == 0:
-            return weights, {}
+            return weights, Report()
         phi = self._features(problem.x, u)
         target = problem.cost(problem.x, u) + self.value(weights, problem.predict(problem.x, u), u)
         error = linalg.dot(weights, phi) - target
         length = linalg.dot(phi, phi)
         gain = self.alpha / jnp.maximum(1, self.alpha * length) if self.capped else self.alpha
         # Every iteration moves W along φ and scales the error by the same ratio, so together they are one move.
-        return weights - gain * _geometric_sum(1 - gain * length, self.steps) * error * phi, {"bellman_error": error}
+        return weights - gain * _geometric_sum(1 - gain * length, self.steps) * error * phi, Report(bellman_error=error)

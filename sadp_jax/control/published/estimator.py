@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.parts import Report
+from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree, select, static
 
 
@@ -52,7 +52,10 @@ class WindowFilter:
         theta = jnp.concatenate([model.A, model.B], 1)
         theta = theta + linalg.dot((YZ - linalg.dot(theta, ZZ)) * (1 / self.noise), P)
         P = select(model.started, P, model.covariance)
-        return WindowModel(theta[:, :n], theta[:, n:], P, y, Z[1:], jnp.array(True)), {}
+        return WindowModel(theta[:, :n], theta[:, n:], P, y, Z[1:], jnp.array(True)), Report()
+
+    def model(self, state: WindowModel) -> WindowModel:
+        return state
 
     def reset(self, model: WindowModel) -> WindowModel:
         return model._replace(past=jnp.zeros_like(model.past), started=jnp.array(False))

@@ -1,0 +1,141 @@
+"""The names under which an agent's file holds a state and a controller's settings.
+
+The code's own names may change. These may not, unless `migrations` goes with it.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sadp_jax.control.controller import Controller, ControllerState, known_sizes
+from sadp_jax.control.practical.estimator.filter import ArxFilter
+from sadp_jax.control.published.actor import GradientActor
+
+# The place of a leaf in `ControllerState`, and its stored name. Any other leaf is a user's, and goes by its place.
+STATE = {
+    ".weights": "critic.weights",
+    ".stack": "actor.stack",
+    ".action": "actor.action",
+    # The published filter.
+    ".model.A": "model.A",
+    ".model.B": "model.B",
+    ".model.covariance": "model.covariance",
+    ".model.x": "past.state",
+    ".model.past": "past.window",
+    ".model.started": "past.started",
+    # The practical one.
+    ".model.fit.rows": "model.coefficients",
+    ".model.fit.root": "model.covariance_root",
+    ".model.fit.noise": "model.noise_variance",
+    ".model.fit.freedom": "model.degrees_of_freedom",
+    ".model.fit.excitation": "model.input_information",
+    ".model.fit.age": "model.age",
+    ".model.fit.data.factor": "data.factor",
+    ".model.fit.data.squares": "data.residual_squares",
+    ".model.fit.data.samples": "data.count",
+    ".model.fit.guess": "prior.mean",
+    ".model.fit.informed": "prior.is_informed",
+    ".model.fit.worth": "prior.samples",
+    ".model.fit.kernel.size": "prior.log_size",
+    ".model.fit.kernel.decay": "prior.log_decay",
+    ".model.fit.kernel.own": "prior.own_variance",
+    ".model.level.z": "level.regressors",
+    ".model.level.y": "level.outputs",
+    ".model.level.variance": "level.variance",
+    ".model.level.bias": "level.tracking_signal",
+    ".model.level.mobility": "level.mobility",
+    ".model.placed": "level.is_placed",
+    ".model.readings.x": "past.state",
+    ".model.readings.shadow": "past.state_without_suspects",
+    ".model.readings.suspects": "past.suspects",
+    ".model.readings.streak": "past.complete_readings",
+    ".model.readings.doubt": "past.prediction_drift",
+    ".model.readings.last": "past.regressors",
+    ".model.readings.motion": "past.motion",
+    ".model.readings.largest_motion": "past.largest_motion",
+    ".model.readings.recent_input": "past.mean_input",
+    ".model.first_input": "past.first_input",
+    ".model.tests.cusum": "tests.cusum",
+    ".model.tests.support": "tests.input_support",
+    ".model.tests.opening": "tests.opening",
+    ".model.correlations.inputs": "omitted_lags.inputs",
+    ".model.correlations.cross": "omitted_lags.products",
+    ".model.correlations.squares": "omitted_lags.squares",
+    ".model.correlations.moves": "omitted_lags.output_moves",
+    ".model.correlations.alarm": "omitted_lags.alarm",
+    ".actor.signal.stream": "probe.stream",
+    ".actor.signal.step": "probe.step",
+    ".actor.signal.held": "probe.held",
+    ".actor.watch.value": "watch.objective",
+    ".actor.watch.losing": "watch.losing_steps",
+    ".actor.watch.resting": "watch.resting_steps",
+}
+
+# The stored names of settings, which are also their places in a `Controller`. What a user sets comes before what
+# follows from it, so that a refusal names the cause.
+SETTINGS = {
+    "practical": (
+        *("actor.objective", "actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe"),
+        *("actor.discount", "estimator.lags", "estimator.offset", "estimator.prior", "estimator.prior_weight"),
+        "estimator.memory",
+    ),
+    "published": (
+        *("critic.steps", "critic.capped", "critic.alpha", "critic.initial_weights", "critic.regressor"),
+        *("actor.objective", "actor.horizon", "actor.through_model", "actor.beta", "actor.optimizer"),
+        *("actor.initial_stack", "estimator.window", "estimator.drift", "estimator.noise"),
+        "estimator.initial_covariance",
+    ),
+}
+
+
+def kind(controller: Controller) -> str:
+    """The key of the controller in `SETTINGS`."""
+    return "practical" if isinstance(controller.estimator, ArxFilter) else "published"
+
+
+def leaves(state: ControllerState) -> dict[str, Any]:
+    """The leaves of a state in their order, by their stored names."""
+    places = ((jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(state))
+    return {STATE.get(place, f"state{place}"): leaf for place, leaf in places}
+
+
+def _values(function: Any, n: int, m: int, *, in_pairs: bool) -> Any:
+    """A function is known by what it returns, so moving or renaming it does no harm."""
+    # Along each axis and each pair of axes, so that a large weight cannot hide a small one.
+    axes, (rows, columns) = np.eye(n + m), np.triu_indices(n + m)
+    pairs = axes[rows] + axes[columns] if in_pairs else axes
+    points = np.concatenate([0.35 * pairs, np.outer([0.1, -1.3, 11.0], np.cos(np.arange(1, n + m + 1)))])
+    return jax.lax.map(lambda z: function(z[:n], z[n:]), points)
+
+
+def _first_change(actor: GradientActor, m: int) -> Any:
+    stack, optimizer = jnp.ones((actor.horizon, m)), actor.transformation()
+    return optimizer.update(stack / 3, optimizer.init(stack), stack, value=1.0, grad=stack / 3, value_fn=jnp.sum)[0]
+
+
+def settings(controller: Any) -> Iterator[tuple[str, Any]]:
+    """Each setting that a state depends on, as something that NumPy can store."""
+    n, m = known_sizes(controller)
+    yield from {
+        "precision": jnp.result_type(float).name,
+        "kind": kind(controller),
+        "n_states": n,
+        "n_inputs": m,
+    }.items()
+    yield "cost", _values(controller.cost, n, m, in_pairs=True)
+    special: dict[str, Callable[[], Any]] = {
+        "actor.objective": lambda: controller.actor.objective.__name__,
+        "actor.optimizer": partial(_first_change, controller.actor, m),
+        "estimator.lags": lambda: controller.estimator.history(n, m).lags,
+    }
+    for name in SETTINGS[kind(controller)]:
+        try:
+            value = special[name]() if name in special else attrgetter(name)(controller)
+        except AttributeError:  # a user's own part
+            continue
+        yield name, "none" if value is None else _values(value, n, m, in_pairs=False) if callable(value) else value

@@ -1,0 +1,167 @@
+"""The practical estimator: a Kalman filter on the coefficients of an ARX model, and the tests that watch it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import limits
+from sadp_jax.control.practical.estimator import changes, fit, innovation, level, prior, readings, residuals
+from sadp_jax.control.practical.estimator.innovation import Innovation
+from sadp_jax.control.practical.estimator.state import Estimate
+from sadp_jax.control.practical.model import Model, Validation
+from sadp_jax.control.report import Report
+from sadp_jax.models.history import History
+from sadp_jax.pytree import pytree, select, static
+
+AUTO_SIZE = 48  # lags·(n + m)
+ESTABLISHED = 20.0  # degrees of freedom from which a model is kept as the guess when the plant changes
+
+
+def auto_lags(n: int, m: int) -> int:
+    """How many lags the data may choose from, by default."""
+    return min(max(AUTO_SIZE // (n + m), 1), (limits.STATES - n) // (n + m))
+
+
+@pytree
+class ArxFilter:
+    """Learns x⁺ = Ax + Bu + c from the transitions that it is shown."""
+
+    input_scale: Array  # (m,)
+    u0: Array  # (m,)
+    prior: Array | None  # (n, N + m + 1): the measured rows of [A B c]
+    prior_weight: Array  # for each output and input, or for all
+    memory: Array
+    lags: int | None = static()  # None: `auto_lags`, once the sizes are known
+    offset: bool = static()
+
+    def history(self, n: int, m: int) -> History:
+        """The layout of the state."""
+        return History(n, m, auto_lags(n, m) if self.lags is None else self.lags)
+
+    def _probe(self, history: History) -> Array:
+        return jnp.broadcast_to(self.input_scale, history.m)
+
+    def init(self, n: int, m: int) -> Estimate:
+        history = self.history(n, m)
+        guess, worth, constant = prior.default_guess(history), jnp.ones(n + m), jnp.zeros(n)
+        if self.prior is not None:
+            guess, worth, constant = self.prior[:, :-1], worth * self.prior_weight, self.prior[:, -1]
+        return Estimate(
+            fit.unfitted(history, guess, self.prior is not None, worth, self._probe(history)),
+            level.start(jnp.zeros(history.size + m), constant, free=self.offset),
+            readings.start(history, jnp.broadcast_to(self.u0, m)),
+            changes.start(n, m),
+            residuals.start(history),
+            first_input=jnp.zeros(m),
+            placed=jnp.array(not self.offset),
+        )
+
+    def reset(self, state: Estimate) -> Estimate:
+        tests = state.tests._replace(cusum=jnp.zeros_like(state.tests.cusum))
+        return state._replace(readings=readings.restart(state.readings), tests=tests)
+
+    def model(self, state: Estimate) -> Model:
+        history, found = state.history, state.fit
+        validation = Validation(
+            samples=found.data.samples.max(),
+            freedom=jnp.maximum(found.freedom + found.worth[history.n :] - 1, 0),
+            excitation=found.excitation,
+            confirmed=state.tests.support >= 1,
+            too_short=state.correlations.alarm >= 1,
+            lost=state.readings.doubt > readings.LOST,
+        )
+        inputs = (self.u0 + state.first_input, state.readings.recent_input)
+        return Model(found.rows, state.level.z, state.level.y, state.x, found.root, found.noise, *inputs, validation)
+
+    def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
+        history, model, first = state.history, self.model(state), state.readings.streak < 0
+        measured, applied = jnp.isfinite(y), jnp.isfinite(u).all() | first
+        u = jnp.where(jnp.isfinite(u), u, model.recent_input)
+        past = readings.repair(state.readings, model, y, u)
+        z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
+        y = jnp.where(measured, y, jnp.where(jnp.isfinite(predicted) & ~first, predicted, past.x[: history.n]))
+
+        usable = measured.all() & applied & readings.are_measured(past, history.lags)
+        state, surprised, changed = self._learn_if(usable, state._replace(readings=past), z, y)
+        state = state._replace(
+            readings=readings.advance(state.readings, model, y, u, (measured, applied), surprised & ~changed),
+            correlations=residuals.remember(state.correlations, history, z, first),
+            first_input=jnp.where(first, u - self.u0, state.first_input),
+        )
+        if self.offset:
+            state = select(measured.all() & ~state.placed, self._place(state, y, u), state)
+        too_short = state.correlations.alarm >= 1
+        return state, Report(surprised=surprised | changed, missing=~measured.all(), too_short=too_short)
+
+    def _place(self, state: Estimate, y: Array, u: Array) -> Estimate:
+        """Count from the first measurement. A prior keeps its meaning; without one, the plant is expected to stay."""
+        z = state.history.steady(y, u)
+        following = y if self.prior is None else self.model(state).output(z[: -len(u)], u)
+        return state._replace(level=level.start(z, following, free=True), placed=jnp.array(True))
+
+    def _learn_if(self, usable: Array, state: Estimate, z: Array, y: Array) -> tuple[Estimate, Array, Array]:
+        """The state after a transition, whether that was a surprise, and whether the plant has changed."""
+        sizes = jnp.abs(jnp.concatenate([z - state.level.z, y - state.level.y]))
+        usable &= sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
+        z, y = jnp.where(usable, z, state.level.z), jnp.where(usable, y, state.level.y)
+        seen = innovation.measure(state.fit, state.level, z, y, state.readings.motion, self._probe(state.history))
+        learnt, changed = self._learn(state, z, y, seen)
+        learnt = select(changed, self._forget(state, z, y), learnt)
+        parts = (
+            learnt.fit.rows,
+            learnt.fit.root,
+            learnt.noise,
+            learnt.fit.kernel.own,
+            learnt.readings.motion,
+            learnt.correlations.squares,
+        )
+        usable &= jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+        return select(usable, learnt, state), usable & seen.surprised, usable & changed
+
+    def _learn(self, state: Estimate, z: Array, y: Array, seen: Innovation) -> tuple[Estimate, Array]:
+        history, past, probe = state.history, state.readings, self._probe(state.history)
+        means, shift = (
+            level.drift(state.level, seen.score, seen.weight) if self.offset else (state.level, jnp.zeros(()))
+        )
+        weight = level.is_known(means) / (1 / seen.weight + means.variance)
+        tests, changed = self._test(state, z, y, seen, weight / seen.weight, shift)
+
+        # A reading that repeats exactly comes from a coarse sensor or a plant at rest, and says nothing of the noise.
+        move, scale = y - z[: history.n], jnp.sqrt(weight)
+        counts = 1.0 * (((move != 0) | ((state.noise == 0) & (seen.error != 0))) & (weight > 0))
+        sample = scale * jnp.concatenate([z - means.z, y - means.y])
+        found = fit.absorb(state.fit, history, sample[: len(z)], sample[len(z) :], counts, probe, self.memory)
+        older = scale * residuals.candidates(state.correlations, history, z, probe)
+        correlations = residuals.add(state.correlations, sample, older, scale * move, self.memory)
+        return state._replace(
+            fit=found,
+            level=level.follow(means, z, y, seen.weight) if self.offset else means,
+            readings=past._replace(motion=past.motion + readings.RECENT * (seen.weight * seen.move**2 - past.motion)),
+            tests=tests,
+            correlations=residuals.test(correlations, history, found, probe, older),
+        ), changed
+
+    def _test(
+        self, state: Estimate, z: Array, y: Array, seen: Innovation, steady: Array, shift: Array
+    ) -> tuple[changes.Tests, Array]:
+        history, score = state.history, jnp.clip(seen.error * seen.scale, -1e9, 1e9)
+
+        def effects(of: Array) -> Array:
+            return jnp.clip(history.by_signal(state.fit.rows * of)[:, history.n :] * seen.scale[:, None], -1e9, 1e9)
+
+        moves = z - state.readings.last
+        moves *= jnp.abs(moves) >= changes.LEAST_MOVE * history.steady(jnp.zeros(history.n), self._probe(history))
+        tests = changes.cusum(state.tests, score, effects(z - state.level.z), steady, history.lags)
+        tests = changes.confirm(tests, score, effects(moves), jnp.maximum(seen.surprised, shift))
+        tests, false_start = changes.opening(tests, seen.weight**0.5 * seen.error, y - z[: history.n], state.fit.age)
+        return tests, (tests.cusum > 1).any() | false_start
+
+    def _forget(self, state: Estimate, z: Array, y: Array) -> Estimate:
+        """Drop the data. An established model stays as a weak guess."""
+        history, established = state.history, state.fit.freedom > ESTABLISHED
+        guess = jnp.where(established, state.fit.rows, prior.default_guess(history))
+        return state._replace(
+            fit=fit.unfitted(history, guess, established, jnp.ones_like(state.fit.worth), self._probe(history)),
+            level=level.start(history.steady(y, z[-history.m :]), y, free=True) if self.offset else state.level,
+            tests=changes.start(history.n, history.m),
+            correlations=residuals.forget(state.correlations),
+        )

@@ -1,0 +1,48 @@
+"""How large a prediction's error is, beside what the model expected of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import linalg
+from sadp_jax.control.practical.estimator.fit import Fit
+from sadp_jax.control.practical.estimator.level import Level
+from sadp_jax.solvers import regression
+
+OUTLIER = 25.0  # a squared error of this many variances
+DWARFING = 1e3  # a move of this many times the noise and the input's effect counts as one of that size
+TOLERANCE = 0.2  # a move that is predicted to within this fraction is no surprise, however quiet the plant
+
+
+class Innovation(NamedTuple):
+    """Shapes are (n,) or ()."""
+
+    error: Array
+    move: Array  # the predicted change of the outputs
+    score: Array  # the error in standard deviations
+    scale: Array  # 1 over a standard deviation that also allows for `TOLERANCE`
+    weight: Array  # Huber's: a large error is weighted down, not dropped
+    surprised: Array
+
+
+def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Array) -> Innovation:
+    """Judge the transition from z to y. `motion` is the mean square of recent moves."""
+    present = z[: len(y)]
+    error = y - level.y - linalg.dot(fit.rows, z - level.z)
+    move = y - error - present
+    # A shifting offset is left out: it explains errors, and must not excuse them.
+    offset = jnp.minimum(level.variance, 1 / (fit.data.samples.max() + 1e-6))
+    spread = 1 + regression.leverage(fit.root, z - level.z) + offset
+    few = jnp.maximum(fit.freedom, 0.5)  # Student's t: a variance from few samples may be far too small
+    variance = fit.noise * spread * (1 + 5 / few + 30 / few**2) + (100 * linalg.epsilon() * present) ** 2
+    strict, scale = (
+        (fit.noise > 0) * linalg.divide(1, linalg.sqrt(variance + allowance))
+        for allowance in (0, TOLERANCE**2 * jnp.maximum(move**2, motion))
+    )
+    score = jnp.clip(error * strict, -1e9, 1e9)
+    # No sample may outvote the rest: not one far beyond the noise, nor one from a runaway that drowns the input.
+    matters = fit.noise + linalg.dot(fit.rows[:, -len(probe) :] ** 2, probe**2 + z[-len(probe) :] ** 2)
+    dwarfing = linalg.divide(move**2, matters) / DWARFING**2
+    weight = 1 / jnp.maximum(jnp.maximum(score**2 / OUTLIER, dwarfing).max(), 1)
+    return Innovation(error, move, score, scale, weight, (jnp.abs(error * scale) > OUTLIER**0.5).any())

@@ -1,0 +1,82 @@
+"""The recent past: which readings to believe, and what stands in for the others."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import linalg
+from sadp_jax.control.practical.model import Model
+from sadp_jax.models.history import History
+from sadp_jax.solvers import regression
+
+RECENT = 0.1  # the weight of the newest sample in short averages
+SUSPECTS = 3  # surprising readings in a row that may yet turn out to be bad
+BETTER = 9.0  # times smaller a squared error must be without them
+FEW_LAGS = 4
+PRECISE = 0.4  # the least that a step adds to the doubt, where the noise is nothing beside the plant's moves
+LOST = 40.0  # standard deviations of the noise, by which a prediction may have drifted
+
+
+class Readings(NamedTuple):
+    """The model's state, and how much of it was measured."""
+
+    x: Array  # (N,)
+    shadow: Array  # (N,): x with the prediction in place of the suspect readings
+    suspects: Array
+    streak: Array  # complete measurements in a row; -1 before an episode's first
+    doubt: Array  # (n,): how far each predicted output may have drifted, in standard deviations of the noise
+    last: Array  # (D,): z of the last transition
+    motion: Array  # (n,): the mean square of recent moves
+    largest_motion: Array  # (n,)
+    recent_input: Array  # (m,)
+
+
+def start(history: History, u: Array) -> Readings:
+    """Before any measurement."""
+    z, none, zero = history.steady(jnp.zeros(history.n), u), jnp.zeros(history.n), jnp.zeros((), jnp.int32)
+    return Readings(z[: history.size], z[: history.size], zero, zero - 1, none, z, none, none, u)
+
+
+def restart(readings: Readings) -> Readings:
+    """Before an episode's first measurement."""
+    return readings._replace(streak=jnp.full_like(readings.streak, -1), suspects=jnp.zeros_like(readings.suspects))
+
+
+def repair(readings: Readings, model: Model, y: Array, u: Array) -> Readings:
+    """Surprising readings were bad if the next fits far better without them (the additive outlier of Fox, 1972)."""
+    with_them, without = (
+        (linalg.divide(jnp.where(jnp.isfinite(y), y - model.output(x, u), 0), linalg.sqrt(model.noise)) ** 2).sum()
+        for x in (readings.x, readings.shadow)
+    )
+    bad = (readings.suspects > 0) & (BETTER * without < with_them)
+    return readings._replace(x=jnp.where(bad, readings.shadow, readings.x), suspects=readings.suspects * ~bad)
+
+
+def are_measured(readings: Readings, lags: int) -> Array:
+    """Whether x can be learnt from. A long model would never be whole, so predictions may fill in its older part."""
+    return readings.streak > (lags if lags <= FEW_LAGS else 0)
+
+
+def advance(old: Readings, model: Model, y: Array, u: Array, known: tuple[Array, Array], surprised: Array) -> Readings:
+    """The past after u has led to y. `known` says which entries of y were measured, and whether u was."""
+    history, first, (measured, applied) = model.history, old.streak < 0, known
+    z = jnp.concatenate([old.x, u])
+    x = jnp.where(first, history.steady(y, u)[: history.size], history.advance(old.x, u, y))
+    shadow = jnp.where(old.suspects > 0, old.shadow, old.x)
+    suspects = surprised * (old.suspects + 1) * (old.suspects < SUSPECTS)
+    shadow = jnp.where(suspects > 0, history.advance(shadow, u, model.output(shadow, u)), x)
+    # The errors of a model add up, at worst, in a straight line; those of a young one are larger than it knows.
+    youth = LOST / (1 + model.validation.freedom.min())
+    own = jnp.clip(linalg.divide(LOST * linalg.sqrt(model.noise), linalg.sqrt(old.largest_motion)), PRECISE, 1)
+    drift = jnp.sqrt(own**2 + regression.leverage(model.root, z - model.usual) + youth**2)
+    return old._replace(
+        x=x,
+        shadow=shadow,
+        suspects=suspects,
+        streak=measured.all() * (applied * jnp.clip(old.streak, 0, FEW_LAGS) + 1),
+        doubt=jnp.where(measured, 0, jnp.fmin(old.doubt + drift + 2 * LOST * first, 2 * LOST)),
+        last=z,
+        largest_motion=jnp.maximum(old.largest_motion, old.motion),
+        recent_input=old.recent_input + jnp.where(first, 1, RECENT) * (u - old.recent_input),
+    )

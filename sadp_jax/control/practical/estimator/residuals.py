@@ -1,0 +1,81 @@
+"""Is the model too short? A Lagrange multiplier test for omitted lags of the inputs (Godfrey, 1978)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import linalg
+from sadp_jax.control.practical.estimator.fit import Fit
+from sadp_jax.models.history import History
+
+REACH = 32  # the lags beyond the model's own that are tested
+LEAST_FREEDOM = 25.0
+EXPLAINED = 0.1  # the share of the squared residuals that one older input must explain
+BEYOND_CHANCE = 20.0  # its F-statistic
+MATTERS = 0.5  # its effect, over the one that the model has
+OF_MOVES = 0.02  # and of the output's squared moves, which mild nonlinearity does not reach
+RAISING, LOWERING = 5, 200  # steps of testing that raise the flag, and that lower it again
+
+
+class Correlations(NamedTuple):
+    """Sums over the fit's samples. A candidate is an older input less the model's oldest, in probes."""
+
+    inputs: Array  # (REACH, m): those that have left the model's state, newest first
+    cross: Array  # (D + n, m·REACH): of the regressors and outputs times each candidate
+    squares: Array  # (m·REACH,): of the candidates
+    moves: Array  # (n,): of the outputs' squared moves
+    alarm: Array  # the flag is raised from 1
+
+
+def start(history: History) -> Correlations:
+    """No samples."""
+    n, m = history[:2]
+    cross = jnp.zeros((history.size + m + n, REACH * m))
+    return Correlations(jnp.zeros((REACH, m)), cross, cross[0], jnp.zeros(n), jnp.zeros(()))
+
+
+def forget(old: Correlations) -> Correlations:
+    """Drop the sums. The flag stays: a model that is too short often takes its errors for a change."""
+    return old._replace(
+        cross=jnp.zeros_like(old.cross), squares=jnp.zeros_like(old.squares), moves=jnp.zeros_like(old.moves)
+    )
+
+
+def _oldest(history: History, z: Array) -> Array:
+    return z[-history.m * (1 + (history.lags > 0)) :][: history.m]
+
+
+def remember(old: Correlations, history: History, z: Array, first: Array) -> Correlations:
+    """Keep the input that is about to leave the state. Before an episode's `first` step it was held."""
+    inputs = jnp.concatenate([_oldest(history, z)[None], old.inputs[:-1]])
+    return old._replace(inputs=jnp.where(first, z[-history.m :], inputs))
+
+
+def candidates(old: Correlations, history: History, z: Array, probe: Array) -> Array:
+    """Their values at this sample, shape (m·REACH,)."""
+    return ((old.inputs - _oldest(history, z)) / probe).ravel()
+
+
+def add(old: Correlations, sample: Array, candidates: Array, move: Array, memory: Array) -> Correlations:
+    """Take in the regressors and outputs, the candidates and the outputs' move, all weighted as in the fit."""
+    fade = 1 - 1 / memory
+    return old._replace(
+        cross=fade * old.cross + jnp.outer(sample, candidates),
+        squares=fade * old.squares + candidates**2,
+        moves=fade * old.moves + move**2,
+    )
+
+
+def test(sums: Correlations, history: History, fit: Fit, probe: Array, candidates: Array) -> Correlations:
+    """Count this step for or against the flag."""
+    n, size = fit.rows.shape
+    slopes = linalg.divide(sums.cross[size:] - linalg.dot(fit.rows, sums.cross[:size]), sums.squares)
+    residual, explained = (fit.noise * fit.freedom)[:, None], slopes**2 * sums.squares
+    effects = jnp.tile(history.by_signal(jnp.abs(fit.rows))[:, n:] * probe, REACH)
+    found = (explained > EXPLAINED * residual) & (explained * fit.freedom > BEYOND_CHANCE * (residual - explained))
+    found &= (jnp.abs(slopes) > MATTERS * effects) & (explained > OF_MOVES * sums.moves[:, None])
+    moving = jnp.abs(candidates).max() > 1  # a loop at rest clears no model
+    step = jnp.where(found.any(), 1 / RAISING, jnp.where(sums.alarm >= 1, -1.0 * moving / LOWERING, -1))
+    alarm = jnp.clip(sums.alarm + step * (fit.freedom > LEAST_FREEDOM), 0, 2)
+    return sums._replace(alarm=jnp.where(found.any() & (alarm >= 1), 2, alarm))

@@ -1,0 +1,78 @@
+"""The estimator's state, and what a user reads from it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax.control.practical.estimator.changes import Tests
+from sadp_jax.control.practical.estimator.fit import Fit
+from sadp_jax.control.practical.estimator.level import Level
+from sadp_jax.control.practical.estimator.readings import Readings
+from sadp_jax.control.practical.estimator.residuals import Correlations
+from sadp_jax.models.history import History, history_shift
+
+
+class Estimate(NamedTuple):
+    """The properties give x⁺ = Ax + Bu + offset, also for a batch of states."""
+
+    fit: Fit
+    level: Level
+    readings: Readings
+    tests: Tests
+    correlations: Correlations
+    first_input: Array  # (m,): what was applied at the episode's first step, less `u0`
+    placed: Array  # whether the level has been moved to a measurement
+
+    @property
+    def history(self) -> History:
+        """The layout of x."""
+        return History.of(self.noise.shape[-1], self.x.shape[-1], self.first_input.shape[-1])
+
+    @property
+    def lags(self) -> int:
+        """How many past outputs and inputs x holds."""
+        return self.history.lags
+
+    @property
+    def x(self) -> Array:
+        """The present state, shape (N,)."""
+        return self.readings.x
+
+    @property
+    def noise(self) -> Array:
+        """The variance of a one-step prediction's error, shape (n,)."""
+        return self.fit.noise
+
+    def _matrices(self) -> Array:
+        rows, shift = self.fit.rows, history_shift(*self.history)
+        return jnp.concatenate([rows, jnp.broadcast_to(shift.astype(rows.dtype), rows.shape[:-2] + shift.shape)], -2)
+
+    @property
+    def A(self) -> Array:
+        """Shape (N, N)."""
+        return self._matrices()[..., : self.history.size]
+
+    @property
+    def B(self) -> Array:
+        """Shape (N, m)."""
+        return self._matrices()[..., self.history.size :]
+
+    @property
+    def offset(self) -> Array:
+        """Shape (N,)."""
+        constant = self.level.y - (self.fit.rows * self.level.z[..., None, :]).sum(-1)
+        return jnp.concatenate([constant, jnp.zeros_like(self.x[..., self.history.n :])], -1)
+
+    @property
+    def covariance(self) -> Array:
+        """P: row i of [A B] has the covariance `noise[i]` · P. If an offset is learnt, the last entry is for it."""
+        root = self.fit.root
+        if self.level.has_offset:
+            # The offset is counted at the running means, where it is independent of the other coefficients.
+            root = jnp.pad(root, [(0, 0)] * (root.ndim - 2) + [(0, 1)] * 2)
+            root = root.at[..., -1, -1].set(jnp.sqrt(self.level.variance))
+        P = (root[..., :, None, :] * root[..., None, :, :]).sum(-1)
+        size = P.shape[-1]
+        # The diagonal is rounded up, so that the product is positive definite even in single precision.
+        return (P + P.swapaxes(-1, -2)) / 2 * (1 + 4 * size * jnp.finfo(P.dtype).eps * jnp.eye(size, dtype=P.dtype))
