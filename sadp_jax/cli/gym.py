@@ -29,7 +29,7 @@ def gym(
         float | None, Option(min=0, metavar="SIZE", help="The test signal; 5% of the action's range by default.")
     ] = None,
     offset: Annotated[bool, Option(help="Learn a constant term.")] = True,
-    lags: Annotated[int, Option(min=0, metavar="K", help="Past outputs and inputs in the model.")] = 0,
+    lags: options.Lags = "0",
     max_steps: Annotated[int, Option(min=1, metavar="N", help="Truncate an episode after this many steps.")] = 10_000,
     seed: options.Seed = 0,
     device: options.Device = options.Platform.CPU,
@@ -66,7 +66,7 @@ def gym(
             progress=advance,
             probe=probe,
             offset=offset,
-            lags=lags,
+            lags=options.lags(lags),
         )
     if json:
         print(output.to_json({"environment": env_id, "seed": seed, "episodes": played, "versions": output.versions()}))

@@ -35,7 +35,7 @@ def identify(
     time: Annotated[
         str | None, Option(metavar="COL", help="The time column, to find and check the sample period.")
     ] = None,
-    lags: Annotated[int, Option(min=0, metavar="K", help="Past outputs and inputs in the model.")] = 0,
+    lags: options.Lags = "0",
     out: options.Out = None,
     force: options.Force = False,
     json: options.Json = False,
@@ -54,6 +54,7 @@ def identify(
 
     Fits the first 70% of the rows and scores the rest. Writes model.npz, which can be a controller's prior.
     """
+    wanted = options.lags(lags)
     runtime.start()
     from sadp_jax.files import output
     from sadp_jax.files.logs import read_log
@@ -78,7 +79,7 @@ def identify(
                 sheet=sheet,
             )
             advance(1)
-            result = fitting.identify(log, lags)
+            result = fitting.identify(log, wanted)
             advance(1)
             figures.draw(staging, log, result)
         model, errors = result.model, {name: getattr(result, name).tolist() for name in ERRORS}
@@ -91,12 +92,16 @@ def identify(
             "rows": len(log.states),
             "rows_fitted": result.split,
         }
+        if found := getattr(result, "structure", None):
+            summary["structure"] = found._asdict()
         summary = study.record(staging, summary | vars(model) | errors | {"warnings": result.warnings}, "cpu")
 
     if not json:
         n = len(log.state_names)
-        terms = [f"{name} (-{lag})" if lag else name for lag in range(lags + 1) for name in log.state_names]
-        terms += [f"{name} (-{lag})" if lag else name for lag in (*range(1, lags + 1), 0) for name in log.input_names]
+        terms = [f"{name} (-{lag})" if lag else name for lag in range(model.lags + 1) for name in log.state_names]
+        terms += [
+            f"{name} (-{lag})" if lag else name for lag in (*range(1, model.lags + 1), 0) for name in log.input_names
+        ]
         coefficients = [*model.A[:n].T.tolist(), *model.B[:n].T.tolist(), model.offset[:n].tolist()]
         table = [[term, *column] for term, column in zip([*terms, "1"], coefficients, strict=True)]
         terminal.table(
@@ -108,6 +113,14 @@ def identify(
         terminal.table(
             "RMSE on the remaining rows", ("state", "one step", "(no change)", "free run", "(no change)"), rows
         )
+        if found:
+            paths = [
+                [source, name, found.delay[i, j], found.gain[i, j]]
+                for j, source in enumerate(log.input_names)
+                for i, name in enumerate(log.state_names)
+            ]
+            title = f"Found: order {found.order}, in a model with {model.lags} lags"
+            terminal.table(title, ("from", "to", "dead time (samples)", "steady gain"), paths)
     for warning in result.warnings:
         terminal.note(f"warning: {warning}")
     study.finish(summary, folder, json)

@@ -3,13 +3,18 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from sadp_jax import limits
 from sadp_jax.files.logs import Log
+from sadp_jax.models.history import History
+from sadp_jax.studies.identify.fit import FAINT
 from sadp_jax.studies.identify.prediction import lagged, rmse
 from sadp_jax.studies.identify.result import Identification
 
 LAG_TRIAL_ROWS = 20_000
+MORE_LAGS = 32
+DIGITS = 1e-4  # errors this far below a signal's spread are the rounding of the file
 
 
 def model_warnings(log: Log, result: Identification) -> Iterator[str]:
@@ -21,28 +26,42 @@ def model_warnings(log: Log, result: Identification) -> Iterator[str]:
             yield f"the model is poor for {name!r}: one step ahead, it does worse than assuming no change"
         elif result.free_run_rmse[i] > max(np.nanstd(log.states[result.split :, i]), 2 * result.one_step_rmse[i]):
             yield f"the model is poor for {name!r} in a free run: its error is larger than the signal's own spread"
-    if suggestion := _better_lags(log, result):
-        yield f"more lags would help: --lags {suggestion[0]} cuts the one-step error by about {suggestion[1]:.0%}"
+    if getattr(result, "structure", None) is None and (suggestion := _better_lags(log, result)):
+        lags, gain, delay = suggestion
+        cause = f"the inputs show a dead time of {delay} samples, and " if delay > result.model.lags else ""
+        yield (
+            f"more lags would help: {cause}--lags {lags} cuts the one-step error by about {gain:.0%}; "
+            "--lags auto chooses for you"
+        )
 
 
-def _better_lags(log: Log, result: Identification) -> tuple[int, float] | None:
-    """The fewest further lags that come near the best, by least squares on the rows around the split."""
+def _better_lags(log: Log, result: Identification) -> tuple[int, float, int] | None:
+    """The fewest lags that come near the best, their gain and the dead time, by least squares around the split."""
     start = max(0, result.split - LAG_TRIAL_ROWS)
     states, inputs = (part[start : result.split + LAG_TRIAL_ROWS // 2] for part in (log.states, log.inputs))
-    split, width, now = result.split - start, states.shape[1] + inputs.shape[1], result.model.lags
-    options = [now + more for more in (0, 1, 2, 4, 8) if (now + more + 1) * width <= min(split / 4, limits.STATES)]
-    if len(options) < 2:
+    (n, m), split, now = (states.shape[1], inputs.shape[1]), result.split - start, result.model.lags
+    for most in range(min(now + MORE_LAGS, min(split // 4, limits.STATES) // (n + m) - 1), now, -1):
+        zs, ys = lagged(states, inputs, most, most + 1), states[most + 1 :]
+        whole = np.isfinite(zs).all(1) & np.isfinite(ys).all(1)
+        fit = np.arange(most + 1, len(states))[whole] < split
+        if fit.sum() >= 2 * zs.shape[1] and not fit.all():
+            break
+    else:
         return None
-    first, errors = options[-1] + 1, {}
-    whole = np.isfinite(lagged(states, inputs, options[-1], first)).all(1) & np.isfinite(states[first:]).all(1)
-    fit = np.arange(first, len(states))[whole] < split
-    if fit.sum() < 2 * first * width or fit.all():
-        return None
-    for lags in options:
-        zs, ys = lagged(states, inputs, lags, first)[whole], states[first:][whole]
-        zs, ys = (part - part[fit].mean(0) for part in (zs, ys))
-        zs /= np.where(zs.std(0) > 0, zs.std(0), 1)
-        errors[lags] = rmse(zs[~fit] @ np.linalg.lstsq(zs[fit], ys[fit])[0], ys[~fit]) + 1e-9 * ys.std(0) + 1e-300
+    history = History(n, m, most)
+    order = np.argsort(history.age, kind="stable")  # so that one factor serves every number of lags
+    zs, ys = (part - part[fit].mean(0) for part in (zs[whole][:, order], ys[whole]))
+    zs /= np.where(zs.std(0) > 0, zs.std(0), 1)
+    rows = np.vstack([np.c_[zs[fit], ys[fit]], FAINT * np.eye(len(order), len(order) + n)])
+    table = np.asarray(np.linalg.qr(rows, "r"))
+    errors, slopes = {}, {}
+    for lags in range(now, most + 1):
+        size = (lags + 1) * (n + m)
+        slopes[lags] = solve_triangular(table[:size, :size], table[:size, len(order) :])
+        errors[lags] = np.hypot(rmse(zs[~fit, :size] @ slopes[lags], ys[~fit]), DIGITS * ys.std(0)) + 1e-300
     gains = {lags: 1 - float(np.exp(np.log(error / errors[now]).mean())) for lags, error in errors.items()}
-    best = max(gains.values())
-    return next((lags, gain) for lags, gain in gains.items() if gain >= 0.8 * best) if best >= 0.1 else None
+    if (best := max(gains.values())) < 0.1:
+        return None
+    lags = next(lags for lags, gain in gains.items() if gain >= 0.9 * best)
+    effects = np.abs(slopes[lags]).reshape(lags + 1, n + m, n)[:, n:].max((1, 2))
+    return lags, gains[lags], int(np.argmax(effects >= 0.25 * effects.max()))

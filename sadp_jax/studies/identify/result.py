@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sadp_jax.models.linear import LinearModel
+from sadp_jax.pytree import with_attributes
 
 
+@with_attributes(structure=None)
 class Identification(NamedTuple):
     """The result of `identify`. Errors have shape (n,) and are in the states' own units.
 
@@ -22,6 +24,7 @@ class Identification(NamedTuple):
         snapshot_rows: The rows after which `snapshots` were taken, shape (T,).
         snapshots: The filter's estimate of the first n rows of [A B], shape (T, n, N + m).
         warnings: What to know before trusting the model.
+        structure: With `lags="auto"` a `Structure`, and otherwise None. Unpacking does not see it.
     """
 
     model: LinearModel
