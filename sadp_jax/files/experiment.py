@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 from sadp_jax import checks, limits, plants
-from sadp_jax.control.controller import Controller
+from sadp_jax.control.controller import Controller, known_sizes
 from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.control.practical.build import controller
 from sadp_jax.control.published.build import paper_controller
@@ -193,8 +193,10 @@ def _fill_defaults(table: dict[str, Any], made: Any) -> None:
     defaults: dict[str, Any]
     if table["scheme"] == "practical":
         arguments = inspect.signature(controller).parameters
-        defaults = {name: getattr(made.actor, name).tolist() for name in ("u_min", "u_max", "probe")}
-        defaults["lags"] = made.estimator.lags
+        defaults = {name: getattr(made.actor, name).tolist() for name in ("u_min", "u_max", "probe", "u0")}
+        defaults["max_lags" if table.get("lags") == "auto" else "lags"] = made.estimator.history(
+            *known_sizes(made)
+        ).lags
     else:
         arguments = inspect.signature(paper_controller).parameters
         defaults = {"horizon": made.actor.horizon, "through_model": made.actor.through_model, "optimizer": "sgd"}

@@ -29,6 +29,12 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value  # so that 1e6 runs can be written
 
 
+def _lags(value: Any) -> Any:
+    if value != "auto" and type(_whole(value)) is not int:
+        raise ValueError(f'must be a whole number or "auto", got {value!r:.40}')
+    return _whole(value)
+
+
 def _function(value: Any) -> Any:
     if not (callable(value) or (isinstance(value, str) and value.rpartition(":")[2].isidentifier() and ":" in value)):
         raise ValueError(f'must look like "file.py:function", got {value!r}')
@@ -117,7 +123,9 @@ class PracticalTable(Table):
     u_max: Numbers = None
     probe: Numbers = None
     offset: bool | None = None
-    lags: Whole | None = None
+    lags: Annotated[Any, BeforeValidator(_lags)] = None
+    max_lags: Whole | None = None
+    u0: Numbers = None
     horizon: Whole | None = None
     objective: str | None = None
     discount: float | None = None

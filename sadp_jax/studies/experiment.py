@@ -1,16 +1,22 @@
 """Run the controllers of an experiment under the same noise."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
+from sadp_jax.control.controller import known_sizes
+from sadp_jax.control.practical.estimator.filter import ArxFilter
+from sadp_jax.control.report import too_short_warning
 from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import MonteCarlo, monte_carlo
 from sadp_jax.studies import statistics
 
+SHORT_SHARE = 0.1  # of the runs, from which a model that is too short is worth a warning
 Source = str | os.PathLike[str] | Mapping[str, Any] | Experiment
 
 
@@ -31,19 +37,28 @@ def run_experiment(
     experiment = load_experiment(experiment)
     settings = experiment.settings
     with jax.enable_x64(settings["precision"] == 64):
-        return {
-            name: monte_carlo(
+        results = {}
+        for number, (name, controller) in enumerate(experiment.controllers.items(), 1):
+            results[name] = monte_carlo(
                 experiment.plant,
                 controller,
                 *(settings[key] for key in ("seed", "runs", "steps")),
                 reference=experiment.reference,
+                record=_shortness if isinstance(controller.estimator, ArxFilter) else None,
                 limit=settings["limit"],
                 points=points,
                 checkpoint=None if checkpoints is None else Path(f"{checkpoints}{number}.npz"),
                 progress=progress,
             )
-            for number, (name, controller) in enumerate(experiment.controllers.items(), 1)
-        }
+            short = results[name].bands.pop("too_short", None)
+            if short is not None and (share := np.nan_to_num(short.mean).max()) >= SHORT_SHARE:
+                lags = controller.estimator.history(*known_sizes(controller)).lags  # type: ignore[attr-defined]
+                warnings.warn(f"{name!r}, in {share:.0%} of its runs: {too_short_warning(lags)}", stacklevel=2)
+        return results
+
+
+def _shortness(state: Any, info: Any) -> dict[str, Any]:
+    return {"too_short": info.too_short}
 
 
 def compare(results: Mapping[str, MonteCarlo]) -> dict[str, dict[str, Any]]:
