@@ -3,20 +3,20 @@
 import os
 import warnings
 from collections.abc import Callable
-from functools import lru_cache, partial, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks
 from sadp_jax.agent import checkpoint
-from sadp_jax.compiler import dispatch, kernel
-from sadp_jax.compiler.packing import pack, unpack
+from sadp_jax.agent.programs import programs
+from sadp_jax.compiler import kernel
+from sadp_jax.compiler.packing import pack
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
 from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
 from sadp_jax.models.linear import LinearModel
@@ -25,33 +25,7 @@ from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-
-class _Programs:
-    """The compiled functions for one layout of (controller, state)."""
-
-    def __init__(self, layout: Layout, platform: str) -> None:
-        controller, state = layout.abstract()
-        n, m = known_sizes(controller)
-        # The buffer holds (y, reference, applied, whether that is given), (refused, u, info) and the packed pytrees.
-        self.inputs = inputs = 2 * n + m + 1
-        self.head = head = inputs + m + len(FLAGS) + 2 + len(state.stack)
-
-        def act(buffer: Array) -> Array:
-            controller, state = unpack(layout, buffer[head:])
-            y, reference, applied = buffer[:n], buffer[n : 2 * n], buffer[2 * n : 2 * n + m]
-            applied = jnp.where(buffer[inputs - 1] > 0, applied, state.action)
-            state, u, info = controller.step(state, y, reference, applied)
-            flags = [getattr(info, name) for name in FLAGS]
-            refused = jnp.isinf(buffer[: 2 * n + m]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
-            return pack((jnp.zeros(inputs), refused, u, flags, info.bellman_error, info.terms, controller, state))
-
-        program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act
-        self.act = kernel.jit_or_plain(program, act, platform)
-        self.unpack = jax.jit(partial(unpack, layout))
-
-
 _TOO_SHORT = FLAGS.index("too_short")
-_programs = lru_cache(maxsize=64)(_Programs)
 _init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
 
 
@@ -88,7 +62,7 @@ class Agent:
         controller, self._double_precision = in_current_precision(controller), is_double_precision()
         self._n, self._m = known_sizes(controller)
         state = _init(controller, checks.random_key("seed", seed))
-        self._programs = _programs(Layout.of((controller, state)), kernel.default_platform())
+        self._programs = programs(Layout.of((controller, state)), kernel.default_platform())
         self._store(controller, state)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,7 +75,7 @@ class Agent:
         with jax.enable_x64(self._double_precision):
             self._controller = jax.device_put(self._controller)
             state = jax.eval_shape(_init, self._controller, 0)
-            self._programs = _programs(Layout.of((self._controller, state)), kernel.default_platform())
+            self._programs = programs(Layout.of((self._controller, state)), kernel.default_platform())
             if len(self._buffer) != self._programs.head + len(jax.eval_shape(_pack, (self._controller, state))):
                 raise ValueError("this agent was pickled by another release of sadp_jax: use save and load instead")
 
