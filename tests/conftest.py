@@ -53,7 +53,7 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def compiler_options(request):
     """A program keeps the options that it was made with, so no module may inherit one from the module before it."""
-    for programs in (kernel.compiled, chunks._compile, agent._programs):
+    for programs in (kernel.compiled, chunks._compile, agent.programs):
         programs.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         if request.module.__name__ not in OPTIMISED:
