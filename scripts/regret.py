@@ -1,4 +1,4 @@
-"""How well `sadp.controller` does with its defaults: python scripts/regret.py. Prints the tables of docs/controller.md.
+"""How well `sadp.controller` does with its defaults: python scripts/regret.py [PART ...], for docs/controller.md.
 
 Regret is a run's cost over that of the true LQR gain under the same noise, less one. Needs the test extra.
 """
@@ -6,19 +6,26 @@ Regret is a run's cost over that of the true LQR gain under the same noise, less
 import contextlib
 import io
 import random
+import sys
+import warnings
+from itertools import accumulate
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.signal
 import tclab
+from jax import lax
 from peers import certainty
 
 import sadp_jax as sadp
+from sadp_jax.compiler import kernel
+from sadp_jax.linalg import dot
 
 STANDARD = ("laplacian", "large_transient", "uncontrollable", "uav", "boeing747")
-OBJECTIVES = ("rollout", "stacked", "running")
-SEEDS, BASELINE_SEEDS, STEPS = 256, 64, 500
+SEEDS = range(20_000, 20_256)  # none of which the defaults were tuned on
+STEPS, LONGEST = 500, 800
 System = tuple[np.ndarray, ...]  # A, B, Q, R
 
 
@@ -26,60 +33,75 @@ def system_of(plant: Any) -> System:
     return tuple(np.asarray(part) for part in (plant.dynamics.A, plant.dynamics.B, plant.cost.Q, plant.cost.R))
 
 
-def costs(system: System, policy: Any, noise: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The running costs under `policy(x)`, and the last state."""
-    (A, B, Q, R), found = system, np.full(len(noise), np.inf)
-    for k, w in enumerate(noise):
-        if np.abs(x).max() > 1e9:
-            break
-        u = policy(x)
-        found[k], x = (x @ Q @ x + u @ R @ u) / 2, A @ x + B @ u + w
-    return found, x
+def _running_costs(system: Any, controller: Any, seed: Any, record: Any, noise: Any, gains: Any, steps: Any) -> Any:
+    """Those of the controller, after it has learnt from the record, and of the true LQR gain: shape (LONGEST, 2)."""
+    A, B, Q, R, K = system
+
+    def advance(k: Any, carry: Any) -> Any:
+        state, xs, found = carry
+        state, u, _ = controller.step(state, xs[0])
+        us = jnp.stack([u, -dot(K, xs[1])])
+        paid = ((dot(xs, Q) * xs).sum(1) + (dot(us, R) * us).sum(1)) / 2
+        return (
+            state,
+            dot(xs, A.T) + gains[k] * dot(us, B.T) + noise[k],
+            lax.dynamic_update_index_in_dim(found, paid, k, 0),
+        )
+
+    start = controller.learn(controller.init(seed), *record)
+    return lax.fori_loop(0, steps, advance, (start, jnp.zeros((2, len(A))), jnp.zeros((LONGEST, 2))))[2]
 
 
-def optimal(system: System, noise: np.ndarray) -> np.ndarray:
-    K = certainty.gain(*system)
-    return costs(system, lambda x: -K @ x, noise, np.zeros(len(K.T)))[0]
+def running_costs(system: System, controller: Any, seed: int, warm: bool, steps: int, gains: Any = 1.0) -> np.ndarray:
+    """The actuator's gain at each step is `gains` times the system's."""
+    rng, (n, m) = np.random.default_rng(seed), system[1].shape
+    noise = rng.normal(size=(LONGEST, n))
+    record = certainty.warm_record(system, rng) if warm else (np.full((51, n), np.nan), np.zeros((50, m)))
+    arguments = ((*system, certainty.gain(*system)), controller, seed, record, noise, gains * np.ones(LONGEST), steps)
+    return np.nan_to_num(kernel.compiled(_running_costs, "cpu")(*arguments), nan=np.inf)[:steps]
 
 
 def regret(system: System, controller: Any, seed: int, warm: bool = False, start: int = 0) -> float:
-    """With `controller` None, that of the baseline."""
+    ours, best = running_costs(system, controller, seed, warm, STEPS)[start:].sum(0)
+    return ours / best - 1
+
+
+def baseline_regret(system: System, controller: Any, seed: int, warm: bool) -> float:
     rng, x = np.random.default_rng(seed), np.zeros(len(system[0]))
-    noise, record = rng.normal(size=(STEPS, len(x))), certainty.warm_record(system, rng) if warm else None
-    if controller is None:
-        return certainty.total_cost(system, x, noise, rng, record) / optimal(system, noise).sum() - 1
-    agent = sadp.Agent(controller, seed)
-    if record:
-        agent.learn(*record)
-    return costs(system, agent.act, noise, x)[0][start:].sum() / optimal(system, noise)[start:].sum() - 1
+    noise = rng.normal(size=(LONGEST, len(x)))[:STEPS]
+    total = certainty.total_cost(system, x, noise, rng, certainty.warm_record(system, rng) if warm else None)
+    return total / running_costs(system, controller, seed, False, STEPS)[:, 1].sum() - 1
 
 
 def regret_after_change(system: System, controller: Any, seed: int, gain: float) -> float:
     """The actuator changes at step 300; the regret is that of steps 600 to 799."""
-    agent, (A, B, Q, R) = sadp.Agent(controller, seed), system
-    noise, changed = np.random.default_rng(seed).normal(size=(800, len(A))), (A, gain * B, Q, R)
-    x = costs(system, agent.act, noise[:300], np.zeros(len(A)))[1]
-    return costs(changed, agent.act, noise[300:], x)[0][300:].sum() / optimal(changed, noise[300:])[300:].sum() - 1
+    (A, B, Q, R), gains = system, np.where(np.arange(LONGEST) < 300, 1, gain)
+    ours = running_costs(system, controller, seed, False, LONGEST, gains)[600:, 0].sum()
+    closed = A - gain * B @ (K := certainty.gain(A, gain * B, Q, R))
+    noise = np.random.default_rng(seed).normal(size=(LONGEST, len(A)))
+    xs = np.array(list(accumulate(noise[:-1], lambda x, w: closed @ x + w, initial=np.zeros(len(A)))))[600:]
+    return ours / (np.sum(xs @ (Q + K.T @ R @ K) * xs) / 2) - 1
+
+
+def standard(name: str, **settings: Any) -> tuple[System, Any]:
+    plant = sadp.plants.BUILT_IN[name]()
+    return system_of(plant), sadp.controller(plant.cost, offset=False, **settings)
 
 
 def standard_plants() -> None:
-    header = ("plant", *OBJECTIVES, "baseline", "diverged of 1024", "unchanged", "reversed", "tripled")
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    print("plant | median warm / cold: rollout, stacked, running, auto, baseline | cold mean, 99% | changes")
     for name in STANDARD:
-        plant = sadp.plants.BUILT_IN[name]()
-        system, controllers = (
-            system_of(plant),
-            [sadp.controller(plant.cost, offset=False, objective=o) for o in OBJECTIVES],
-        )
+        system, usual = standard(name)
+        others = [standard(name, objective=objective)[1] for objective in ("stacked", "running")]
+        columns = [(regret, c, SEEDS) for c in (usual, *others, standard(name, lags="auto")[1])]
         row = [
-            " / ".join(
-                f"{np.median([regret(system, c, seed, warm) for seed in range(seeds)]):.3g}" for warm in (True, False)
-            )
-            for c, seeds in [*((c, SEEDS) for c in controllers), (None, BASELINE_SEEDS)]
+            " / ".join(f"{np.median([score(system, c, s, warm) for s in seeds]):.2g}" for warm in (True, False))
+            for score, c, seeds in [*columns, (baseline_regret, usual, SEEDS[:64])]
         ]
-        row.append(str(sadp.monte_carlo(plant, controllers[0], 0, 1024, STEPS).diverged.sum()))
+        cold = np.array([regret(system, usual, seed) for seed in range(SEEDS[0], SEEDS[0] + 1024)])
+        row.append(f"{np.median(cold):.2g}, {cold.mean():.2g}, {np.quantile(cold, 0.99):.3g}, worst {cold.max():.3g}")
         for gain in (1, -1, 3):
-            found = np.array([regret_after_change(system, controllers[0], seed, gain) for seed in range(SEEDS)])
+            found = np.array([regret_after_change(system, usual, seed, gain) for seed in SEEDS])
             row.append(f"{np.median(found):.2g} ({np.mean(found <= 0.25):.0%})")
         print(f"| {name} | {' | '.join(row)} |", flush=True)
 
@@ -115,10 +137,10 @@ def heater_error(seed: int, setpoints: list[tuple[int, int]]) -> float:
 
 
 def other_plants() -> None:
-    stayed = [sadp.run_gym("InvertedPendulum-v5", seed=seed, offset=False)[1][0].steps == 1000 for seed in range(100)]
+    stayed = [sadp.run_gym("InvertedPendulum-v5", seed=seed, offset=False)[1][0].steps == 1000 for seed in SEEDS[:100]]
     print(f"InvertedPendulum-v5, first episodes that last 1000 steps: {sum(stayed)} of {len(stayed)}")
     schedules = [[(50, 40), (40, 45)], [(40, 35), (55, 40)], [(45, 35), (35, 30)], [(30, 30), (60, 50)]]
-    errors = np.array([heater_error(seed, schedules[seed % 4]) for seed in range(200)])
+    errors = np.array([heater_error(seed, schedules[seed % 4]) for seed in SEEDS[:200]])
     print(
         f"TCLab: median {np.median(errors):.2f} °C, worst {errors.max():.2f}; "
         f"within 0.33: {np.sum(errors <= 0.33)} of {len(errors)}"
@@ -126,7 +148,7 @@ def other_plants() -> None:
     plant = sadp.plants.paper(0.01)
     for offset in (True, False):
         totals = sadp.monte_carlo(
-            plant, sadp.controller(plant.cost, probe=0.3, offset=offset), 0, 1024, 3000
+            plant, sadp.controller(plant.cost, probe=0.3, offset=offset), SEEDS[0], 1024, 3000
         ).total_cost
         print(
             f"The paper's plant, offset={offset}: median {np.median(totals):.2f}, worst {totals.max():.1f}; "
@@ -147,8 +169,10 @@ def settling_step(seed: int, off: range = range(0), spike: int = -1, delay: int 
 def recovery() -> None:
     faults: list[dict[str, Any]] = [{}, {"off": range(100)}, {"off": range(150, 160)}, {"spike": 3}, {"delay": 1}]
     for fault in [*faults, {"prior": (0.95, -0.05, 1)}]:
-        steps = np.array([settling_step(seed, **fault) for seed in range(1000, 1000 + SEEDS)])
-        print(f"Oven, {fault}: settles at step {np.median(steps):.0f}; never in {np.sum(steps == 1500)} of {SEEDS}")
+        steps = np.array([settling_step(seed, **fault) for seed in SEEDS])
+        print(
+            f"Oven, {fault}: settles at step {np.median(steps):.0f}; never in {np.sum(steps == 1500)} of {len(steps)}"
+        )
 
 
 def sensor_noise() -> None:
@@ -164,8 +188,7 @@ def sensor_noise() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    standard_plants()
-    random_plants()
-    other_plants()
-    recovery()
-    sensor_noise()
+    warnings.filterwarnings("ignore", "the model is too short")  # as the oven's is, with a delay
+    for part in (standard_plants, random_plants, other_plants, recovery, sensor_noise):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

@@ -14,6 +14,7 @@ from sadp_jax.simulation import chunks
 # without LLVM's optimiser, which halves that time.
 OPTIMISED = {
     "test_agent",
+    "test_dead_time",
     "test_fallback",
     "test_practical",
     "test_published",

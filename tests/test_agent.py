@@ -101,13 +101,12 @@ def test_an_agent_goes_to_a_spawned_worker_that_has_single_precision():
 
 def test_version_1_agent_files_open():
     expected = json.loads((DATA / "agents_v1.json").read_text())
-    for name, resumed in (
-        ("practical", agent()),
-        ("published", sadp.Agent(sadp.paper_controller(unit_cost(), beta=0.01))),
-    ):
+    # The practical controller has changed, so its action may differ: by a thousandth of a probe.
+    for name, resumed, bump in (("practical", agent(), 2e-4), ("published", published(), 0)):
         resumed.load(DATA / f"agent_{name}_v1.npz")
         np.testing.assert_allclose(resumed.model.A, expected[name]["A"], rtol=1e-12)
-        np.testing.assert_allclose(resumed.act(expected[name]["y"]), expected[name]["u"], rtol=1e-6)
+        np.testing.assert_allclose(resumed.act(expected[name]["y"]), expected[name]["u"], rtol=1e-6, atol=bump)
+        assert not (resumed.info.probing or resumed.info.surprised)
 
 
 def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch):
@@ -135,7 +134,7 @@ def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch)
     refused(r"it is a sadp_jax\.model file")
     np.savez(path, header=np.array([{}], object))
     refused("not a sadp_jax agent file")
-    for version, message in ((2, "version 2, newer"), (0, "damaged"), (None, "damaged")):
+    for version, message in ((3, "version 3, newer"), (0, "damaged"), (None, "damaged")):
         with monkeypatch.context() as other:
             other.setitem(storage.VERSIONS, "agent", version)
             agent().save(path)
@@ -223,7 +222,7 @@ class Toy(gymnasium.Env):
 def test_gym_respects_the_space_and_how_an_episode_ends(dtype, terminates):
     learner, episodes = sadp.run_gym(Toy(dtype, terminates), episodes=3)
     assert episodes == [sadp.Episode(10, -10.0, terminates, not terminates)] * 3
-    assert learner.state.model.evidence.samples.max() == (27 if terminates else 30)
+    assert learner.state.model.fit.age == (27 if terminates else 30)
     np.testing.assert_allclose(np.c_[learner.model.A, learner.model.B], np.c_[A, B], atol=1e-6)
 
 

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sadp_jax import linalg
-from sadp_jax.control.practical import solver
+from sadp_jax.solvers import bounded
 
 seeds = st.integers(0, 2**32 - 1)
 solve, inverse = jax.jit(linalg.solve), jax.jit(linalg.inverse_positive)
 triangularise = jax.jit(linalg.triangularise, static_argnums=1)
-bounded_least_squares = jax.jit(solver.bounded_least_squares)
+bounded_least_squares = jax.jit(bounded.bounded_least_squares)
 
 
 @pytest.mark.parametrize("size", [1, 5, linalg.SMALL + 1])
@@ -52,7 +52,7 @@ def test_newton_finds_the_bounded_minimum_of_rosenbrock_and_its_derivative():
         return (1 - v[0]) ** 2 + 100 * (v[1] - v[0] ** 2) ** 2
 
     def solution(bound):
-        return solver.minimise(
+        return bounded.minimise(
             rosenbrock, np.array([-1.2, 1.0]), np.full(2, -2.0), bound * np.array([1, 4]), quadratic=False
         )
 

@@ -110,6 +110,13 @@ def test_gives_up_probing_an_input_that_does_nothing():
     assert info.probing[:50].all() and not info.probing[300:].any() and np.abs(us[300:]).max() < 0.5
 
 
+@pytest.mark.parametrize("constant", [0, 1, 1e5])
+def test_a_constant_state_with_no_weight_is_left_in_peace(constant):
+    learner = agent(cost=sadp.quadratic_cost(np.diag([1, 0]), 1))
+    xs, _, info = drive(learner, linear(np.eye(2), np.eye(2, 1)), [1, constant], 2500)
+    assert abs(xs[-1, 0]) < 1e-9 and not (info.probing | info.unreachable | info.surprised)[50:].any()
+
+
 def test_units_of_the_states_do_not_matter():
     units, level = np.array([1e5, 1e-3]), np.array([101325.0, 0])
     plain = drive(agent(), linear(noise=0.1), [1, 0], 150)[1]

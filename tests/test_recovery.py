@@ -1,5 +1,6 @@
 """An oven that is warmed from 20 to 60 degrees, and what can go wrong with it."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -32,6 +33,7 @@ def heat(seed, steps, reference=60, off=(), readings=None, delay=0, noise=0.05, 
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:the model is too short")
 def test_it_does_not_rest_on_a_wrong_model(fault):
     for seed in SEEDS:
         assert heat(seed, 1500, **fault)[0] == pytest.approx(60, abs=2)
@@ -60,3 +62,51 @@ def test_a_reference_that_is_out_of_reach_is_reported_and_left_in_peace(referenc
 def test_a_cost_with_a_dead_band_is_tracked_into_the_band():
     x, _, _ = heat(0, 200, noise=0, cost=lambda x, u: ((abs(x) - 3).clip(0) ** 2 + 0.01 * u**2).sum())
     assert x == pytest.approx(60, abs=3)
+
+
+@pytest.mark.parametrize("readings", [1, 4, 10, 40, 300])
+def test_without_a_sensor_it_returns_to_u0_and_says_so(readings):
+    for seed in SEEDS:
+        agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100, u0=5), seed)
+        rng, x, hottest = np.random.default_rng(seed), 24.0, 0
+        for k in range(readings + 110):
+            u = agent.act(x + 0.05 * rng.normal() if k < readings else np.nan, 50)[0]
+            x = 20 + 0.95 * (x - 20) + 0.04 * u
+            hottest = max(hottest, x)
+        assert u == 5 and agent.info.blind and hottest < 60
+        for _ in range(200):
+            x = 20 + 0.95 * (x - 20) + 0.04 * agent.act(x + 0.05 * rng.normal(), 50)[0]
+        assert x == pytest.approx(50, abs=0.5) and not agent.info.blind
+
+
+@pytest.mark.parametrize(("settings", "applied"), [({"u0": 60}, None), ({}, 60)])
+def test_a_plant_at_rest_is_not_thrown_off_its_setpoint(settings, applied):
+    for seed in SEEDS:
+        agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100, **settings), seed)
+        x = 60.0
+        for k, noise in enumerate(0.1 * np.random.default_rng(seed).normal(size=200)):
+            x = 0.9 * x + 0.1 * agent.act(x + noise, 60, None if k else applied)[0]
+            assert abs(x - 60) < 2
+
+
+def test_a_load_moves_the_offset_and_keeps_the_dynamics():
+    for seed in SEEDS:
+        agent, x = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100), seed), 20.0
+        for k, noise in enumerate(0.05 * np.random.default_rng(seed).normal(size=500)):
+            x = 0.95 * x + 0.05 * (agent.act(x + noise, 60)[0] - 20 * (k >= 400)) + 1
+            assert k < 400 or not agent.info.probing
+        assert x == pytest.approx(60, abs=0.3) and agent.model.B.item() == pytest.approx(0.05, rel=0.1)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e9])
+def test_units_do_not_matter_in_single_precision(size):
+    with jax.enable_x64(False):
+        agent, x = sadp.Agent(sadp.controller(sadp.quadratic_cost(size**-2, 1))), 0.0
+    for _ in range(100):
+        x = 0.9 * x + 0.5 * size * float(agent.act(x, size)[0])
+    assert x == pytest.approx(size, rel=1e-3)
+
+
+def test_the_largest_number_means_no_bound():
+    largest = np.finfo(np.float32).max
+    assert abs(sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 1), -largest, largest)).act(0)) == 1

@@ -10,8 +10,9 @@ import optax
 from jax import Array
 
 from sadp_jax import checks, linalg
+from sadp_jax.control import objectives
 from sadp_jax.control.cost import Cost, evaluate
-from sadp_jax.control.objectives import Objective, total
+from sadp_jax.control.objectives import Objective
 from sadp_jax.control.parts import Decision
 from sadp_jax.control.problem import Problem, QFunction
 from sadp_jax.control.report import Report
@@ -48,7 +49,7 @@ class GradientActor:
         return Problem(predict, model.x - reference, jnp.zeros(model.B.shape[1]), partial(evaluate, cost), 1.0)
 
     def update(self, memory: Any, stack: Array, problem: Problem, q: QFunction, model: Any) -> Decision:
-        J = partial(total, self.objective, problem, q, through_model=self.through_model)
+        J = partial(objectives.total, self.objective, problem, q, through_model=self.through_model)
         value, gradient = jax.value_and_grad(J)(stack)
         change, memory = self.transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
         stack = optax.apply_updates(stack, change)

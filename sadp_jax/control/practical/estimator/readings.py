@@ -67,7 +67,7 @@ def advance(old: Readings, model: Model, y: Array, u: Array, known: tuple[Array,
     suspects = surprised * (old.suspects + 1) * (old.suspects < SUSPECTS)
     shadow = jnp.where(suspects > 0, history.advance(shadow, u, model.output(shadow, u)), x)
     # The errors of a model add up, at worst, in a straight line; those of a young one are larger than it knows.
-    youth = LOST / (1 + model.validation.freedom.min())
+    youth = LOST / (1 + model.validation.freedom.min()) ** 2
     own = jnp.clip(linalg.divide(LOST * linalg.sqrt(model.noise), linalg.sqrt(old.largest_motion)), PRECISE, 1)
     drift = jnp.sqrt(own**2 + regression.leverage(model.root, z - model.usual) + youth**2)
     return old._replace(
