@@ -58,7 +58,7 @@ def test_the_agent_says_what_it_found(name, order, delay):
 
 @pytest.mark.parametrize("name", ["dead time of 5", "inverse response"])
 def test_a_model_that_is_too_short_says_so_once(name):
-    for seed in range(3):
+    for seed in range(20):
         with pytest.warns(UserWarning, match='lags="auto"') as caught:
             infos = run(name, seed, lags=0)[2]
         assert len(caught) == 1 and not any(info.unreachable for info in infos)

@@ -68,6 +68,7 @@ STATE = {
     ".model.correlations.squares": "omitted_lags.squares",
     ".model.correlations.moves": "omitted_lags.output_moves",
     ".model.correlations.alarm": "omitted_lags.alarm",
+    ".model.correlations.suspicious": "omitted_lags.is_suspected",
     ".actor.signal.stream": "probe.stream",
     ".actor.signal.step": "probe.step",
     ".actor.signal.held": "probe.held",

@@ -17,6 +17,7 @@ class Validation(NamedTuple):
     excitation: Array  # (m,): the sum of the squared input moves that the other regressors do not explain
     confirmed: Array  # (m,): since the last surprise, moves of this input have had their predicted effect
     too_short: Array
+    suspected_short: Array
     lost: Array  # (n,): this output has been predicted for longer than can be trusted
 
 

@@ -92,12 +92,14 @@ class BoundedActor:
 
         saturated = ((stack[0] <= lower) | (stack[0] >= upper) | (u <= lower) | (u >= upper)).any()
         watched = watch.count_losses(memory.watch, value, saturated & ~blind)
+        stuck, doubtful = short & ~blind & watch.is_stuck(watched, model), checked.too_short | checked.suspected_short
         report = Report(
             probing=(signal != 0).any(),
             saturated=saturated,
             fallback=~jnp.isfinite(value),
             runaway=watched.losing >= watch.RUNAWAY_STEPS,
-            unreachable=short & ~blind & watch.is_unreachable(watched, model),
+            unreachable=stuck & ~doubtful,
+            too_short=stuck & doubtful,
             blind=blind,
         )
         return Decision(stack, u, memory._replace(watch=watched), report)

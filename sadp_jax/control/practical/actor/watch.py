@@ -48,10 +48,10 @@ def count_rest(watch: Watch, short: Array) -> tuple[Watch, Array]:
     return watch._replace(resting=steps), jnp.asarray(size, float)
 
 
-def is_unreachable(watch: Watch, model: Model) -> Array:
+def is_stuck(watch: Watch, model: Model) -> Array:
     """Whether a rest has outlasted a test that confirmed the model, or two that did not."""
     waited = jnp.where(model.validation.confirmed.all(), RETESTS[0][0], RETESTS[1][0]) + RETEST_STEPS
-    return (watch.resting > waited) & ~model.validation.too_short
+    return watch.resting > waited
 
 
 def count_losses(watch: Watch, value: Array, saturated: Array) -> Watch:

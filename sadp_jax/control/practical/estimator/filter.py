@@ -67,6 +67,7 @@ class ArxFilter:
             excitation=found.excitation,
             confirmed=state.tests.support >= 1,
             too_short=state.correlations.alarm >= 1,
+            suspected_short=state.correlations.suspicious,
             lost=state.readings.doubt > readings.LOST,
         )
         inputs = (self.u0 + state.first_input, state.readings.recent_input)

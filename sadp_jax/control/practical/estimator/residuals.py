@@ -12,9 +12,9 @@ from sadp_jax.models.history import History
 REACH = 32  # the lags beyond the model's own that are tested
 LEAST_FREEDOM = 25.0
 EXPLAINED = 0.1  # the share of the squared residuals that one older input must explain
-BEYOND_CHANCE = 20.0  # its F-statistic
-MATTERS = 0.5  # its effect, over the one that the model has
 OF_MOVES = 0.02  # and of the output's squared moves, which mild nonlinearity does not reach
+SUSPICIOUS, BEYOND_CHANCE = 13.0, 20.0  # its F-statistic
+MATTERS = 0.5  # its effect, over the one that the model has
 RAISING, LOWERING = 5, 200  # steps of testing that raise the flag, and that lower it again
 
 
@@ -26,13 +26,14 @@ class Correlations(NamedTuple):
     squares: Array  # (m·REACH,): of the candidates
     moves: Array  # (n,): of the outputs' squared moves
     alarm: Array  # the flag is raised from 1
+    suspicious: Array  # weaker evidence, which is enough once the loop has also failed
 
 
 def start(history: History) -> Correlations:
     """No samples."""
     n, m = history[:2]
     cross = jnp.zeros((history.size + m + n, REACH * m))
-    return Correlations(jnp.zeros((REACH, m)), cross, cross[0], jnp.zeros(n), jnp.zeros(()))
+    return Correlations(jnp.zeros((REACH, m)), cross, cross[0], jnp.zeros(n), jnp.zeros(()), jnp.array(False))
 
 
 def forget(old: Correlations) -> Correlations:
@@ -73,9 +74,12 @@ def test(sums: Correlations, history: History, fit: Fit, probe: Array, candidate
     slopes = linalg.divide(sums.cross[size:] - linalg.dot(fit.rows, sums.cross[:size]), sums.squares)
     residual, explained = (fit.noise * fit.freedom)[:, None], slopes**2 * sums.squares
     effects = jnp.tile(history.by_signal(jnp.abs(fit.rows))[:, n:] * probe, REACH)
-    found = (explained > EXPLAINED * residual) & (explained * fit.freedom > BEYOND_CHANCE * (residual - explained))
-    found &= (jnp.abs(slopes) > MATTERS * effects) & (explained > OF_MOVES * sums.moves[:, None])
+    large = (explained > EXPLAINED * residual) & (explained > OF_MOVES * sums.moves[:, None])
+    suspicious, found = (
+        large & (explained * fit.freedom > F * (residual - explained)) for F in (SUSPICIOUS, BEYOND_CHANCE)
+    )
+    found &= jnp.abs(slopes) > MATTERS * effects
     moving = jnp.abs(candidates).max() > 1  # a loop at rest clears no model
     step = jnp.where(found.any(), 1 / RAISING, jnp.where(sums.alarm >= 1, -1.0 * moving / LOWERING, -1))
     alarm = jnp.clip(sums.alarm + step * (fit.freedom > LEAST_FREEDOM), 0, 2)
-    return sums._replace(alarm=jnp.where(found.any() & (alarm >= 1), 2, alarm))
+    return sums._replace(alarm=jnp.where(found.any() & (alarm >= 1), 2, alarm), suspicious=suspicious.any())
