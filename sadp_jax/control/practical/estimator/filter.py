@@ -68,7 +68,7 @@ class ArxFilter:
             confirmed=state.tests.support >= 1,
             too_short=state.correlations.alarm >= 1,
             suspected_short=state.correlations.suspicious,
-            lost=state.readings.doubt > readings.LOST,
+            lost=readings.is_lost(state.readings),
         )
         inputs = (self.u0 + state.first_input, state.readings.recent_input)
         return Model(found.rows, state.level.z, state.level.y, state.x, found.root, found.noise, *inputs, validation)

@@ -58,6 +58,11 @@ def are_measured(readings: Readings, lags: int) -> Array:
     return readings.streak > (lags if lags <= FEW_LAGS else 0)
 
 
+def is_lost(readings: Readings) -> Array:
+    """Which outputs, shape (n,), have been predicted for longer than can be trusted."""
+    return readings.doubt > LOST
+
+
 def advance(old: Readings, model: Model, y: Array, u: Array, known: tuple[Array, Array], surprised: Array) -> Readings:
     """The past after u has led to y. `known` says which entries of y were measured, and whether u was."""
     history, first, (measured, applied) = model.history, old.streak < 0, known
