@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 import sadp_jax as sadp
 
@@ -22,6 +23,42 @@ def lqr(A, B, Q=None, R=None):
     Q, R = np.eye(len(A)) if Q is None else Q, np.eye(B.shape[1]) if R is None else R
     V = scipy.linalg.solve_discrete_are(A, B, Q, R)
     return np.linalg.solve(R + B.T @ V @ B, B.T @ V @ A), V
+
+
+def _least_distance(G, h):
+    """The shortest x with Gx ≥ h, through SciPy's non-negative least squares (Lawson and Hanson, 1974)."""
+    E = np.vstack([G.T, h])
+    active = scipy.optimize.nnls(E, np.eye(len(E))[-1], maxiter=10_000)[0] > 0
+    return np.linalg.lstsq(G[active], h[active], rcond=1e-11)[0]
+
+
+def _within(root, aim, rows, low, high):
+    G, h = np.vstack([rows, -rows]), np.r_[low, -high]
+    G, h = G[np.isfinite(h)] @ np.linalg.inv(root), h[np.isfinite(h)]
+    return np.linalg.solve(root, aim + _least_distance(G, h - G @ aim))
+
+
+def quadratic_programme(root, aim, hard, soft):
+    """Minimise ‖root·v - aim‖ within the hard (rows, low, high), among the v with the least squared soft excess."""
+    (rows, low, high), size = soft, len(aim)
+    joint = np.block([[hard[0], np.zeros((len(hard[0]), len(rows)))], [rows, -np.eye(len(rows))]])
+    scales, point = np.diag(np.r_[np.full(size, 1e-2), np.ones(len(rows))]), np.zeros(size + len(rows))
+    for _ in range(200):  # the proximal point method, as the excess alone does not fix v
+        point, before = (
+            _within(
+                scales,
+                np.r_[1e-2 * point[:size], np.zeros(len(rows))],
+                joint,
+                np.r_[hard[1], low],
+                np.r_[hard[2], high],
+            ),
+            point,
+        )
+        if np.abs(point - before).max() < 1e-12:
+            break
+    reached = rows @ point[:size]
+    low, high = np.minimum(low, reached) - 1e-11, np.maximum(high, reached) + 1e-11
+    return _within(root, aim, np.vstack([hard[0], rows]), np.r_[hard[1] - 1e-11, low], np.r_[hard[2] + 1e-11, high])
 
 
 def drive(agent, step, x, steps, reference=None, measure=lambda x: x):

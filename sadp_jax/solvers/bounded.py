@@ -1,6 +1,7 @@
 """Minimisation within bounds. Derivatives come from the optimality conditions, not from the iterations."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ NEWTON_STEPS = 100
 STEP_LENGTHS = 24  # the line search tries 1, ½, ¼, …
 
 
-def _on_face(table: Array, held: Array, point: Array) -> Array:
+def on_face(table: Array, held: Array, point: Array) -> Array:
     """The least-squares solution of [R | r] with the `held` unknowns fixed at `point`."""
     R, r = table[:, :-1], table[:, -1]
     rest = r - linalg.dot(R, jnp.where(held, point, 0))
@@ -28,7 +29,7 @@ def _active_set(table: Array, lower: Array, upper: Array, start: Array) -> tuple
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, held, budget = carry
-        goal = _on_face(table, held, point)
+        goal = on_face(table, held, point)
         allowed = jnp.clip(goal, lower, upper)
         outside = (goal < lower) | (goal > upper)
         room = jnp.where(outside, (allowed - point) / (goal - point), 1)
@@ -50,7 +51,7 @@ def _active_set(table: Array, lower: Array, upper: Array, start: Array) -> tuple
 
 def _differentiable(point: Array, held: Array, table: Array, lower: Array, upper: Array) -> Array:
     bound = jnp.where(point <= lower, lower, upper)
-    return linalg.with_derivative_of(point, _on_face(table, held, jnp.where(held, bound, 0)))
+    return linalg.with_derivative_of(point, on_face(table, held, jnp.where(held, bound, 0)))
 
 
 def bounded_least_squares(table: Array, lower: Array, upper: Array) -> Array:
@@ -78,26 +79,37 @@ def minimise(f: Callable[[Array], Array], start: Array, lower: Array, upper: Arr
     else:
         explicit, constants = jax.closure_convert(f, start)
         constants, bounds = lax.stop_gradient((constants, (lower, upper)))
-        point, held, curvature = _newton(lambda v: explicit(v, *constants), start, *bounds)
+
+        def solve(slope: Array, curvature: Array, point: Array) -> tuple[Array, Array]:
+            return _active_set(_newton_table(slope, curvature, point), *bounds, point)
+
+        point, held, curvature = newton(lambda v: explicit(v, *constants), start, jnp.zeros(len(start), bool), solve)
+        held &= (point <= lower) | (point >= upper)
     # One more Newton step goes nowhere, and its derivative is that of the solution.
     return _differentiable(point, held, _newton_table(jax.grad(f)(point), curvature, point), lower, upper)
 
 
-def _newton(f: Callable[[Array], Array], start: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+def expansion(f: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+    """The slope of `f`, and a curvature that is positive definite."""
+    curvature, slope = jax.jacfwd(lambda v: (jax.grad(f)(v),) * 2, has_aux=True)(point)
+    slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (slope, curvature))
+    curvature = linalg.convexify(curvature)
+    # Where f is flat or linear there is no curvature to set the step's length: the line search will.
+    entries = linalg.diagonal(curvature)
+    least = linalg.epsilon() * entries.max() + jnp.abs(slope)
+    return slope, curvature + linalg.diagonal_matrix(jnp.where(entries > 0, 64 * linalg.epsilon() * entries, least))
+
+
+def newton(
+    f: Callable[[Array], Array], start: Array, face: Any, solve: Callable[[Array, Array, Array], tuple[Array, Any]]
+) -> tuple[Array, Any, Array]:
+    """A minimiser, its face and its curvature. `solve(slope, curvature, point)` gives those two for a quadratic."""
     lengths = 0.5 ** jnp.arange(STEP_LENGTHS)
 
-    def descend(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def descend(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
         point, _, _, budget = carry
-        curvature, slope = jax.jacfwd(lambda v: (jax.grad(f)(v),) * 2, has_aux=True)(point)
-        slope, curvature = (jnp.where(jnp.isfinite(part), part, 0) for part in (slope, curvature))
-        curvature = linalg.convexify(curvature)
-        # Where f is flat or linear there is no curvature to set the step's length: the line search will.
-        least = linalg.epsilon() * linalg.diagonal(curvature).max()
-        entries = linalg.diagonal(curvature)
-        curvature += linalg.diagonal_matrix(
-            jnp.where(entries > 0, 64 * linalg.epsilon() * entries, least + jnp.abs(slope))
-        )
-        goal, held = _active_set(_newton_table(slope, curvature, point), lower, upper, point)
+        slope, curvature = expansion(f, point)
+        goal, face = solve(slope, curvature, point)
 
         trials = jnp.where(lengths[:, None] == 1, goal, point + lengths[:, None] * (goal - point))
         value, values = f(point), jax.vmap(f)(trials)
@@ -108,7 +120,7 @@ def _newton(f: Callable[[Array], Array], start: Array, lower: Array, upper: Arra
         better = ~(values.min() > value + rounding)
         going = better & (linalg.dot(slope, point - goal) > rounding)
         point = jnp.where(better, jnp.where(best[:, None], trials, 0).sum(0), point)
-        return point, held & (point == goal), curvature, jnp.where(going, budget - 1, 0)
+        return point, face, curvature, jnp.where(going, budget - 1, 0)
 
-    carry = (start, jnp.zeros(len(start), bool), jnp.eye(len(start)), jnp.array(NEWTON_STEPS, jnp.int32))
+    carry = (start, face, jnp.eye(len(start)), jnp.array(NEWTON_STEPS, jnp.int32))
     return lax.while_loop(lambda carry: carry[3] > 0, descend, carry)[:3]
