@@ -47,7 +47,7 @@ def _apply(zero: Array, equation: Any, operands: list[Any]) -> list[Any]:
         return [lax.optimization_barrier(result)]  # or XLA would copy the sum into each of its users
     if name == "scan" and params["length"]:
         return _scan(zero, equation, operands)
-    if name == "while":
+    if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # under vmap it has a test for each run
         carried, test = len(equation.outvars), params["cond_jaxpr"]
         split = len(test.in_avals) - carried
         return lax.while_loop(
