@@ -5,7 +5,7 @@ Shapes are always checked. Values are checked when they are known, which they ar
 
 import difflib
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -69,6 +69,21 @@ def flat(name: str, value: Any, size: int | None = None) -> Any:
 def vector(name: str, value: Any, size: int | None = None) -> Array:
     """A finite vector."""
     return _checked(name, flat(name, value, size))
+
+
+def rows_ahead(name: str, value: Any, size: int, preview: int) -> Any:
+    """Up to preview + 1 rows of `size` numbers, whatever their values, with the last repeated to make that many."""
+    value = real(name, value)
+    given = value.shape
+    if value.size == size and size in (1, *given):
+        value = value.reshape(1, size)
+    elif value.ndim == 1 and size == 1:
+        value = value[:, None]
+    if value.shape[1:] != (size,) or not 1 <= len(value) <= preview + 1:
+        wanted = f" or up to {preview + 1} rows of them (preview={preview})" if preview else ""
+        hint = "; more rows need a larger preview" if value.shape[1:] == (size,) and len(value) else ""
+        raise ValueError(f"{name} must be a vector of length {size}{wanted}, got shape {given}{hint}")
+    return value[np.minimum(np.arange(preview + 1), len(value) - 1)] if len(value) <= preview else value
 
 
 def per_channel(
@@ -155,13 +170,15 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def output_shape(name: str, function: Callable[..., Any], *sizes: int) -> tuple[int, ...]:
+def output_shape(
+    name: str, function: Callable[..., Any], *sizes: int, letters: Sequence[str] = "xu"
+) -> tuple[int, ...]:
     """The shape of `function(x, u)` or `function(x)` for vectors of these sizes, found without running it."""
     vectors = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in sizes)
     try:
         return jax.eval_shape(lambda *vectors: jnp.asarray(function(*vectors)), *vectors).shape
     except (TypeError, ValueError, IndexError) as error:
-        wanted = " and ".join(f"{letter} with shape ({size},)" for letter, size in zip("xu", sizes, strict=False))
+        wanted = " and ".join(f"{letter} with shape ({size},)" for letter, size in zip(letters, sizes, strict=False))
         raise ValueError(
             f"{name} must be a JAX function of {wanted}, "
             f"but calling it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"

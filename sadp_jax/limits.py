@@ -8,6 +8,7 @@ STATES = 256  # including lagged copies
 INPUTS = 128
 HORIZON = 256
 STACK = 2048  # horizon × inputs: the size of the actor's solve
+PREVIEW = 1024
 WINDOW = 10_000
 LAGS = 64
 DELAY = 10_000  # of a simulated plant, in samples

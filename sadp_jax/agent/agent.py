@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -17,7 +18,8 @@ from sadp_jax.agent import checkpoint
 from sadp_jax.agent.programs import programs
 from sadp_jax.compiler import kernel
 from sadp_jax.compiler.packing import pack
-from sadp_jax.control.controller import Controller, ControllerState, known_sizes
+from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
+from sadp_jax.control.practical.forecast import Plan, plan
 from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.structure import Structure, structure
@@ -27,6 +29,11 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _TOO_SHORT = FLAGS.index("too_short")
 _init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
+
+
+@jax.jit
+def _plan(controller: Controller, state: ControllerState) -> Plan:
+    return plan(controller.estimator.model(state.model), jnp.concatenate([state.action[None], state.stack[1:]]))
 
 
 def _in_own_precision(method: Method) -> Method:
@@ -48,7 +55,7 @@ class Agent:
     It keeps the precision that JAX had when it was made. It can be copied, and pickled if its cost can.
 
     Args:
-        controller: From `controller` or `paper_controller`.
+        controller: From `controller`, `pid` or the like.
         seed: Seeds the probing signal.
     """
 
@@ -58,7 +65,7 @@ class Agent:
 
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
-            raise ValueError(f"controller must be made by controller or paper_controller, got {controller!r:.60}")
+            raise ValueError(f"controller must be made by controller, pid or the like, got {controller!r:.60}")
         controller, self._double_precision = in_current_precision(controller), is_double_precision()
         self._n, self._m = known_sizes(controller)
         state = _init(controller, checks.random_key("seed", seed))
@@ -85,24 +92,35 @@ class Agent:
         self._buffer = np.concatenate([np.zeros(self._programs.head, packed.dtype), packed])
 
     @_in_own_precision
-    def act(self, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None) -> np.ndarray:
+    def act(
+        self,
+        y: ArrayLike,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+    ) -> np.ndarray:
         """Learn from a measurement and return the action, shape (m,). The first call compiles.
 
         Args:
             y: The measured state, shape (n,). NaN marks an entry as missing.
-            reference: The state to reach, shape (n,). None means the origin, so give it at every step.
+            reference: The state to reach, shape (n,). None means the origin, so give it at every step. With a
+                preview, up to preview + 1 rows: row 0 is now, and the last one holds.
             applied: What the actuator really did last step, shape (m,), if that was not the returned action. On
                 an episode's first call it is the input that holds the plant, like `u0`.
+            disturbance: The measured disturbances now, shape (n_disturbances,). NaN marks one as missing.
         """
         n, m, inputs, buffer = self._n, self._m, self._programs.inputs, self._buffer.copy()
+        places, controller = self._programs.places, self._controller
         buffer[:n] = _signal("y", y, n)
         if reference is not None:
-            buffer[n : 2 * n] = _signal("reference", reference, n)
+            buffer[places["reference"]] = _reference(reference, n, controller.preview)
         if applied is not None:
-            buffer[2 * n : 2 * n + m], buffer[inputs - 1] = _signal("applied", applied, m), 1
+            buffer[places["applied"]], buffer[inputs - 1] = _signal("applied", applied, m), 1
+        if is_disturbed(controller, "disturbance", disturbance):
+            buffer[places["disturbance"]] = _signal("disturbance", disturbance, controller.n_disturbances)
         result = np.asarray(self._programs.act(buffer))
         if result[inputs]:
-            raise ValueError(_refusal(*np.split(buffer[: 2 * n + m], [n, 2 * n])))
+            raise ValueError(_refusal({name: buffer[place] for name, place in places.items()}))
         if result[inputs + 1 + m + _TOO_SHORT] and not self._warned:
             self._warned = True
             warnings.warn(too_short_warning(self.state.model.lags), stacklevel=3)
@@ -110,19 +128,21 @@ class Agent:
         return result[inputs + 1 : inputs + 1 + m].copy()
 
     @_in_own_precision
-    def learn(self, xs: ArrayLike, us: ArrayLike) -> None:
+    def learn(self, xs: ArrayLike, us: ArrayLike, disturbances: ArrayLike | None = None) -> None:
         """Learn from a record, and start a new episode.
 
         Args:
             xs: Measured states, shape (T + 1, n). NaN marks an entry as missing.
             us: Actions, shape (T, m); `us[k]` takes `xs[k]` to `xs[k + 1]`.
+            disturbances: Measured disturbances, with a row for each of `us`.
         """
-        xs, us = checks.real("xs", xs), checks.real("us", us)
-        for name, rows in (("xs", xs), ("us", us)):
+        given = {"xs": xs, "us": us} | ({} if disturbances is None else {"disturbances": disturbances})
+        record = {name: checks.real(name, rows) for name, rows in given.items()}
+        for name, rows in record.items():
             if np.isinf(rows).any():
                 raise ValueError(f"{name} must not hold infinity, as row {np.argwhere(np.isinf(rows))[0, 0]} does")
-        state = kernel.compiled(Controller.learn, kernel.default_platform())(self._controller, self.state, xs, us)
-        if not np.isfinite(state.model.A).all():
+        state = kernel.compiled(Controller.learn, kernel.default_platform())(self._controller, self.state, **record)
+        if not np.isfinite(getattr(state.model, "A", 0)).all():
             raise ValueError("the published filter cannot learn from missing values: use controller()")
         self._store(self._controller, state)
 
@@ -161,7 +181,17 @@ class Agent:
     @_in_own_precision
     def model(self) -> LinearModel:
         """The model learnt so far."""
-        return LinearModel.of(self.state.model)
+        if not hasattr(estimate := self.state.model, "A"):
+            raise ValueError("pid and lqr learn no model")
+        return LinearModel.of(estimate)
+
+    @property
+    @_in_own_precision
+    def plan(self) -> Plan:
+        """What the agent means to do over its stack, and what it expects of that."""
+        if not hasattr(self.state.model, "fit"):
+            raise ValueError("only an agent from controller() knows how certain its plan is")
+        return Plan(*map(np.asarray, _plan(self._controller, self.state)))
 
     @property
     @_in_own_precision
@@ -186,16 +216,22 @@ class Agent:
         self._store(controller, self.state)
 
 
-def _signal(name: str, value: ArrayLike, size: int) -> Any:
+def _signal(name: str, value: Any, size: int) -> Any:
     if type(value) is np.ndarray and value.shape == (size,) and value.dtype.kind == "f":
         return value
     return checks.flat(name, value, size)
 
 
-def _refusal(y: np.ndarray, reference: np.ndarray, applied: np.ndarray) -> str:
-    if not np.isfinite(reference).all():
-        return f"reference must be finite, got {reference}"
-    for name, values in (("y", y), ("applied", applied)):
+def _reference(value: ArrayLike, n: int, preview: int) -> Any:
+    if not preview and type(value) is np.ndarray and value.shape == (n,) and value.dtype.kind == "f":
+        return value
+    return checks.rows_ahead("reference", value, n, preview).ravel()
+
+
+def _refusal(arguments: dict[str, np.ndarray]) -> str:
+    if not np.isfinite(arguments["reference"]).all():
+        return f"reference must be finite, got {arguments['reference']}"
+    for name, values in arguments.items():
         if np.isinf(values).any():
             return f"{name} must not hold infinity, got {values}; NaN marks a missing value"
     return "the published controller has diverged or was given NaN, so it has no finite action: use controller()"

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from sadp_jax.agent import stored
+from sadp_jax.control.constraints import UNBOUNDED
 from sadp_jax.control.controller import ControllerState
-from sadp_jax.control.practical.build import UNBOUNDED
 from sadp_jax.control.practical.estimator import fit
 from sadp_jax.models.history import History
 
@@ -38,6 +38,8 @@ def settings_of_version_1(old: Arrays) -> Arrays:
     """The controller's description. A setting that is left out was not stored, and is not compared."""
     found = {name.removeprefix("controller."): value for name, value in old.items() if name.startswith("controller.")}
     found["kind"] = np.asarray("practical" if old["controller.estimator"] == "SquareRootFilter" else "published")
+    unused = dict.fromkeys((*stored.CONSTRAINTS, "backup"), "none") | {"preview": 0, "n_disturbances": 0}
+    found |= {name: np.asarray(value) for name, value in unused.items()}
     if found["kind"] == "practical":
         # The prior is part of the state, and a system is now converted with its C.
         del found["estimator.prior"], found["estimator.prior_weight"]

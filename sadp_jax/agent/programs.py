@@ -1,6 +1,7 @@
 """The compiled programs behind an `Agent`, and the buffer that they work on."""
 
 from functools import lru_cache, partial
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from sadp_jax.control.controller import known_sizes
 from sadp_jax.control.report import FLAGS
 from sadp_jax.pytree import Layout
 
+ARGUMENTS = ("y", "reference", "applied", "disturbance")
+
 
 class Programs:
     """The compiled functions for one layout of (controller, state)."""
@@ -19,17 +22,20 @@ class Programs:
     def __init__(self, layout: Layout, platform: str) -> None:
         controller, state = layout.abstract()
         n, m = known_sizes(controller)
-        # The buffer holds (y, reference, applied, whether that is given), (refused, u, info) and the packed pytrees.
-        self.inputs = inputs = 2 * n + m + 1
+        # The buffer holds the arguments and whether `applied` is given, (refused, u, info) and the packed pytrees.
+        ends = list(accumulate((n, n * (controller.preview + 1), m, controller.n_disturbances), initial=0))
+        self.places = places = dict(zip(ARGUMENTS, map(slice, ends, ends[1:]), strict=True))
+        self.inputs = inputs = ends[-1] + 1
         self.head = head = inputs + m + len(FLAGS) + 2 + len(state.stack)
 
         def act(buffer: Array) -> Array:
             controller, state = unpack(layout, buffer[head:])
-            y, reference, applied = buffer[:n], buffer[n : 2 * n], buffer[2 * n : 2 * n + m]
+            y, reference, applied, disturbance = (buffer[at] if at.stop > at.start else None for at in places.values())
+            assert reference is not None and applied is not None
             applied = jnp.where(buffer[inputs - 1] > 0, applied, state.action)
-            state, u, info = controller.step(state, y, reference, applied)
+            state, u, info = controller.step(state, y, reference.reshape(-1, n), applied, disturbance)
             flags = [getattr(info, name) for name in FLAGS]
-            refused = jnp.isinf(buffer[: 2 * n + m]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
+            refused = jnp.isinf(buffer[:inputs]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
             return pack((jnp.zeros(inputs), refused, u, flags, info.bellman_error, info.terms, controller, state))
 
         program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sadp_jax.control.baselines.parts import LawActor
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
 from sadp_jax.control.practical.estimator.filter import ArxFilter
 from sadp_jax.control.published.actor import GradientActor
@@ -75,15 +76,35 @@ STATE = {
     ".actor.watch.value": "watch.objective",
     ".actor.watch.losing": "watch.losing_steps",
     ".actor.watch.resting": "watch.resting_steps",
+    ".actor.added": "probe.last",
+    ".model.disturbances.value": "disturbances.last",
+    ".model.disturbances.fresh": "disturbances.is_fresh",
+    ".model.disturbances.scale": "disturbances.scale",
+    # The PID and the LQR.
+    ".model.missed": "past.missed_readings",
+    ".model.seen": "past.first_readings",
+    ".actor.integral": "pid.integral",
+    ".actor.wanted": "pid.unlimited_action",
+    ".actor.y": "pid.measurement",
+    ".actor.rate": "pid.derivative",
+    # A backup's supervisor. The backup's own state has these same names, after "backup.".
+    ".backup.proof": "supervisor.untroubled_steps",
+    ".backup.probation": "supervisor.probation",
+    ".backup.probe": "supervisor.probe",
 }
 
+CONSTRAINTS = tuple(f"actor.constraints.{name}" for name in ("y_min", "y_max", "du_max", "move_weight"))
 # The stored names of settings, which are also their places in a `Controller`. What a user sets comes before what
 # follows from it, so that a refusal names the cause.
 SETTINGS = {
     "practical": (
         *("actor.objective", "actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe"),
         *("actor.discount", "estimator.lags", "estimator.offset", "estimator.prior", "estimator.prior_weight"),
-        "estimator.memory",
+        *("estimator.memory", "preview", "n_disturbances", *CONSTRAINTS),
+    ),
+    "fixed": (
+        *("actor.law.kp", "actor.law.ki", "actor.law.kd", "actor.law.dt", "actor.law.derivative_filter"),
+        *("estimator.rows", "actor.law.gain", "actor.u_min", "actor.u_max", "actor.u0", *CONSTRAINTS),
     ),
     "published": (
         *("critic.steps", "critic.capped", "critic.alpha", "critic.initial_weights", "critic.regressor"),
@@ -96,13 +117,21 @@ SETTINGS = {
 
 def kind(controller: Controller) -> str:
     """The key of the controller in `SETTINGS`."""
+    if isinstance(controller.actor, LawActor):
+        return "fixed"
     return "practical" if isinstance(controller.estimator, ArxFilter) else "published"
+
+
+def _name(place: str) -> str:
+    if place.startswith(".backup.inner"):
+        return f"backup.{_name(place.removeprefix('.backup.inner'))}"
+    return STATE.get(place, f"state{place}")
 
 
 def leaves(state: ControllerState) -> dict[str, Any]:
     """The leaves of a state in their order, by their stored names."""
     places = ((jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(state))
-    return {STATE.get(place, f"state{place}"): leaf for place, leaf in places}
+    return {_name(place): leaf for place, leaf in places}
 
 
 def _values(function: Any, n: int, m: int, *, in_pairs: bool) -> Any:
@@ -140,3 +169,8 @@ def settings(controller: Any) -> Iterator[tuple[str, Any]]:
         except AttributeError:  # a user's own part
             continue
         yield name, "none" if value is None else _values(value, n, m, in_pairs=False) if callable(value) else value
+    if (supervisor := controller.supervisor) and supervisor.has_state:
+        yield "backup", "controller"
+        yield from ((f"backup.{name}", value) for name, value in settings(supervisor.backup))
+    else:
+        yield "backup", _values(supervisor.backup, n, n, in_pairs=False) if supervisor else "none"

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
 from sadp_jax.control import objectives
+from sadp_jax.control.backup import Supervisor, require_action
 from sadp_jax.control.cost import Cost, QuadraticCost
-from sadp_jax.control.parts import Actor, Critic, Estimator
+from sadp_jax.control.parts import Actor, Critic, Estimator, Last
 from sadp_jax.control.report import StepInfo, summarise
-from sadp_jax.pytree import pytree, static
+from sadp_jax.pytree import pytree, static, with_attributes
 
 
+@with_attributes(backup=None)
 class ControllerState(NamedTuple):
     """Everything a controller carries from step to step: a pytree of arrays.
 
@@ -30,6 +33,7 @@ class ControllerState(NamedTuple):
         stack: The planned actions, shape (horizon, m).
         action: The last action, shape (m,).
         actor: The actor's own memory, such as the optimiser's state.
+        backup: The state of a backup and its supervisor, or None. Unpacking does not see it.
     """
 
     model: Any
@@ -41,7 +45,7 @@ class ControllerState(NamedTuple):
 
 @pytree
 class Controller:
-    """A controller, made by `controller` or `paper_controller`.
+    """A controller, made by `controller`, `paper_controller`, `pid` or `lqr`.
 
     It is a pytree: gains, weights and bounds are leaves, so `jit`, `vmap` and `grad` can take it as an argument.
     `n_states` and `n_inputs` are None while a custom cost leaves them open.
@@ -53,57 +57,84 @@ class Controller:
     actor: Actor
     n_states: int | None = static()
     n_inputs: int | None = static()
+    supervisor: Supervisor | None = None
+    preview: int = static(default=0)
+    n_disturbances: int = static(default=0)
 
     def init(self, key: Array | int) -> ControllerState:
         """The state before the first measurement. `key` seeds the probing signal."""
         n, m = known_sizes(self)
         model = self.estimator.init(n, m)
-        stack, memory = self.actor.init(checks.random_key("key", key), m)
-        return ControllerState(model, self.critic.init(len(model.x), m), stack, stack[0], memory)
+        stack, memory = self.actor.init(key := checks.random_key("key", key), m)
+        size = len(model.x) + getattr(self.actor, "extra_states", 0) * m
+        backup = self.supervisor and self.supervisor.init(key, m)
+        return ControllerState(model, self.critic.init(size, m), stack, stack[0], memory, backup=backup)  # type: ignore[call-arg]
 
     def step(
-        self, state: ControllerState, y: ArrayLike, reference: ArrayLike | None = None, applied: ArrayLike | None = None
+        self,
+        state: ControllerState,
+        y: ArrayLike,
+        reference: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
     ) -> tuple[ControllerState, Array, StepInfo]:
         """Learn from one measurement and choose an action. Pure: it works under `jit`, `scan`, `vmap` and `grad`.
 
         Args:
             state: From `init`, or from the last step.
             y: The measured state, shape (n,).
-            reference: The state to reach, shape (n,); the origin if None.
+            reference: The state to reach, shape (n,); the origin if None. With a preview, up to preview + 1 rows:
+                row 0 is now, and the last one holds.
             applied: What the actuator really did since the last step, shape (m,); the last action if None.
+            disturbance: The present values of the measured disturbances, shape (n_disturbances,).
 
         Returns:
             The new state, the action of shape (m,), and a `StepInfo`.
         """
         n, m = known_sizes(self)
         y = _signal("y", y, n)
-        reference = jnp.zeros(n) if reference is None else _signal("reference", reference, n)
+        if is_disturbed(self, "disturbance", disturbance):
+            y = jnp.concatenate([y, _signal("disturbance", disturbance, self.n_disturbances)])
+        wanted = checks.rows_ahead("reference", np.zeros(n) if reference is None else reference, n, self.preview)
+        wanted = jnp.asarray(wanted, float)
         applied = state.action if applied is None else _signal("applied", applied, m)
+        last = Last(jnp.where(jnp.isfinite(applied), applied, state.action), state.stack, state.actor)
 
         estimate, seen = self.estimator.update(state.model, y, applied)
         model = self.estimator.model(estimate)
-        problem = self.actor.pose(self.cost, model, reference)
+        problem = self.actor.pose(self.cost, model, wanted if self.preview else wanted[0], last)
         weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
         q = partial(self.critic.value, weights)
-        stack, u, memory, acted = self.actor.update(state.actor, state.stack, problem, q, model)
+        stack, u, memory, acted, terms, offer = self.actor.update(state.actor, state.stack, problem, q, model)
 
         chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
-        info = summarise(objectives.terms(self.actor.objective, problem, q, stack), seen, judged, acted)
-        return ControllerState(estimate, weights, stack, u, memory), u, info
+        terms = objectives.terms(self.actor.objective, problem, q, stack) if terms is None else terms
+        info, backup = summarise(terms, seen, judged, acted), None
+        if self.supervisor and offer:
+            backup, u, info = self.supervisor.update(state.backup, wanted[0], last.action, u, offer, info)  # type: ignore[attr-defined]
+        return ControllerState(estimate, weights, stack, u, memory, backup=backup), u, info  # type: ignore[call-arg]
 
-    def learn(self, state: ControllerState, xs: ArrayLike, us: ArrayLike) -> ControllerState:
+    def learn(
+        self, state: ControllerState, xs: ArrayLike, us: ArrayLike, disturbances: ArrayLike | None = None
+    ) -> ControllerState:
         """Learn the model from a record in which `us[k]` takes `xs[k]` to `xs[k + 1]`, and start a new episode.
 
         Args:
             state: The state to go on from.
             xs: Measured states, shape (T + 1, n).
             us: Actions, shape (T, m). One more row, as `simulate` returns it, is ignored.
+            disturbances: Measured disturbances, with a row for each of `us`.
         """
         n, m = known_sizes(self)
         xs, us = _record("xs", xs, n), _record("us", us, m)
         if len(xs) - len(us) not in (0, 1) or len(xs) < 2:
             raise ValueError(f"xs must have at least 2 rows and one more than us, got {len(xs)} and {len(us)}")
         before = jnp.concatenate([us[:1], us[: len(xs) - 1]])  # the first measurement has no action to blame
+        if is_disturbed(self, "disturbances", disturbances):
+            ds = _record("disturbances", disturbances, self.n_disturbances)
+            if len(xs) - len(ds) not in (0, 1):
+                raise ValueError(f"disturbances must have a row for each of us, got {len(ds)} and {len(us)}")
+            xs = jnp.concatenate([xs, jnp.concatenate([ds, ds[-1:]])[: len(xs)]], 1)
 
         def absorb(model: Any, sample: tuple[Array, Array]) -> tuple[Any, None]:
             return self.estimator.update(model, *sample)[0], None
@@ -114,14 +145,24 @@ class Controller:
     def reset(self, state: ControllerState) -> ControllerState:
         """Start a new episode: keep what was learnt, and do not learn from the jump to the next measurement."""
         stack, memory = self.actor.reset(state.actor, state.stack)
-        return ControllerState(self.estimator.reset(state.model), state.weights, stack, stack[0], memory)
+        backup = self.supervisor and self.supervisor.reset(state.backup)  # type: ignore[attr-defined]
+        model = self.estimator.reset(state.model)
+        return state._replace(model=model, stack=stack, action=stack[0], actor=memory, backup=backup)  # type: ignore[call-arg]
 
 
-def _signal(name: str, value: ArrayLike, size: int) -> Array:
+def is_disturbed(controller: Controller, name: str, value: Any) -> bool:
+    """Whether the controller takes measured disturbances; an error if the argument `name` says otherwise."""
+    if (value is None) == bool(count := controller.n_disturbances):
+        advice = "is needed, with NaN for a missing value," if count else "cannot be given"
+        raise ValueError(f"{name} {advice} as the controller has n_disturbances={count}")
+    return bool(count)
+
+
+def _signal(name: str, value: Any, size: int) -> Array:
     return jnp.asarray(checks.flat(name, value, size), float)
 
 
-def _record(name: str, value: ArrayLike, size: int) -> Array:
+def _record(name: str, value: Any, size: int) -> Array:
     rows = checks.real(name, value)
     if rows.shape[1:] != (size,) and not (rows.ndim == 1 and size == 1):
         raise ValueError(f"{name} must have shape (rows, {size}), got {rows.shape}")
@@ -150,13 +191,13 @@ def declared_sizes(cost: Cost, n_states: int | None, n_inputs: int | None) -> tu
     )
 
 
-def sized(controller: Controller, n: int, m: int) -> Controller:
+def sized(controller: Controller, n: int, m: int, name: str = "controller") -> Controller:
     """The controller for a plant with n states and m inputs."""
     if (controller.n_states, controller.n_inputs) == (n, m):
         return controller
     if controller.n_states not in (None, n) or controller.n_inputs not in (None, m):
         raise ValueError(
-            f"the controller is for {controller.n_states} states and {controller.n_inputs} inputs, "
+            f"the {name} is for {controller.n_states} states and {controller.n_inputs} inputs, "
             f"but the plant has {n} and {m}"
         )
     return verified(replace(controller, n_states=n, n_inputs=m))
@@ -167,5 +208,9 @@ def verified(controller: Controller) -> Controller:
     if (n := controller.n_states) and (m := controller.n_inputs):
         if (shape := checks.output_shape("cost", controller.cost, n, m)) not in ((), (1,), (1, 1)):
             raise ValueError(f"cost must return one number, got shape {shape}")
+        if (supervisor := controller.supervisor) and supervisor.has_state:
+            controller = replace(controller, supervisor=Supervisor(sized(supervisor.backup, n, m, "backup")))
+        elif supervisor:
+            require_action(supervisor.backup, n, m)
         jax.eval_shape(Controller.init, controller, 0)
     return controller

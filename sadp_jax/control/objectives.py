@@ -44,10 +44,14 @@ def terms(objective: Objective, problem: Problem, q: QFunction, stack: Array, th
     """The objective's terms, shape (H,), for a stack of shape (H, m)."""
     us = stack - problem.u_target
     xs = problem.rollout(us)
-    return objective(problem.cost, q, xs if through_model else lax.stop_gradient(xs), us)
+    return problem.terms(objective, q, xs if through_model else lax.stop_gradient(xs), us)
 
 
 def total(objective: Objective, problem: Problem, q: QFunction, stack: Array, through_model: bool = True) -> Array:
     """J, the discounted sum of the terms."""
-    discounts = jnp.stack([jnp.asarray(problem.discount, float) ** i for i in range(len(stack))])
-    return linalg.dot(discounts, terms(objective, problem, q, stack, through_model))
+    return discounted(terms(objective, problem, q, stack, through_model), problem.discount)
+
+
+def discounted(found: Array, discount: Array | float) -> Array:
+    """The sum of the terms, each counting `discount` times as much as the one before."""
+    return linalg.dot(jnp.stack([jnp.asarray(discount, float) ** i for i in range(len(found))]), found)

@@ -1,5 +1,6 @@
 """What a controller asks of its three parts. n counts measured states, N the model's states, m inputs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
@@ -17,7 +18,7 @@ class Estimator(Protocol):
         """The state before any data."""
 
     def update(self, state: Any, y: Array, u: Array) -> tuple[Any, Report]:
-        """The state after seeing that the action `u` led to the measurement `y`."""
+        """The state after seeing that the action `u` led to `y`. Any measured disturbances follow the n outputs."""
 
     def model(self, state: Any) -> Any:
         """All that the critic and the actor may know: a prediction from the present state, and its uncertainty."""
@@ -39,6 +40,25 @@ class Critic(Protocol):
         """Q(x, u)."""
 
 
+class Last(NamedTuple):
+    """What the step before has left."""
+
+    action: Array  # (m,): as it was applied, if that is known
+    stack: Array  # (H, m)
+    memory: Any
+
+
+class Offer(NamedTuple):
+    """What a learner tells the supervisor of a backup."""
+
+    proven: Array  # its predictions have been good, so it could drive
+    lost: Array  # it no longer has a model to drive by
+    # Another's action within this step's hard limits; if the second argument is true, with the probe on top.
+    admit: Callable[[Array, Array | bool], Array]
+    y: Array  # (n,): the measurement, with what is missing predicted as far as that can be trusted
+    rest: Array  # (m,): the action for when nothing is known
+
+
 class Decision(NamedTuple):
     """The result of an actor's update."""
 
@@ -46,6 +66,8 @@ class Decision(NamedTuple):
     action: Array  # (m,)
     memory: Any
     report: Report
+    terms: Array | None = None  # (H,): of the objective, if the actor has them at hand
+    offer: Offer | None = None  # from an actor that can work beside a backup
 
 
 class Actor(Protocol):
@@ -58,8 +80,8 @@ class Actor(Protocol):
     def init(self, key: Array, m: int) -> tuple[Array, Any]:
         """The first stack, and whatever else the actor carries."""
 
-    def pose(self, cost: Cost, model: Any, reference: Array) -> Any:
-        """This step's `Problem`."""
+    def pose(self, cost: Cost, model: Any, reference: Array, last: Last) -> Any:
+        """This step's `Problem`. The reference has shape (n,), or with a preview (preview + 1, n)."""
 
     def update(self, memory: Any, stack: Array, problem: Any, q: QFunction, model: Any) -> Decision:
         """A stack with a lower J, and the action to apply."""

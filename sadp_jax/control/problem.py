@@ -30,15 +30,6 @@ class Problem:
 
         return jnp.concatenate([self.x[None], lax.scan(advance, self.x, us, unroll=len(us) <= 8)[1]])
 
-
-@dataclass(frozen=True, eq=False)
-class Tracking(Problem):
-    """A problem with a steady target, its expansion there, and limits."""
-
-    rows: Array  # (n, N + m): the measured rows of [A B]; the others move the history along
-    curvature: Array  # (N + m, N + m), of the cost
-    weights: Array  # (n,): its diagonal, for the measurements
-    quadratic: bool  # whether the curvature is the whole cost
-    shortfall: Array  # (n,), from the reference to the target
-    lower: Array  # (m,): the bounds on the action itself, not on its deviation
-    upper: Array
+    def terms(self, objective: Callable[..., Array], q: QFunction, xs: Array, us: Array) -> Array:
+        """The objective's terms along a rollout."""
+        return objective(self.cost, q, xs, us)

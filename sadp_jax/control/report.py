@@ -21,19 +21,22 @@ class Report(NamedTuple):
     unreachable: Array | bool = False
     too_short: Array | bool = False
     blind: Array | bool = False
+    limited: Array | bool = False
+    infeasible: Array | bool = False
+    backup: Array | bool = False
     bellman_error: Array | float = 0.0
 
 
 FLAGS = Report._fields[:-1]
 
 
-@with_attributes(too_short=False, blind=False)
+@with_attributes(too_short=False, blind=False, limited=False, infeasible=False, backup=False)
 class StepInfo(NamedTuple):
     """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
 
     Attributes:
         probing: A test signal was added to the action, because the model is still uncertain.
-        saturated: The action is at a bound.
+        saturated: The action is at a bound, or moves as fast as `du_max` allows.
         surprised: The measurement contradicted the model. If that persists, the model is learnt afresh.
         fallback: The model cannot be stabilised, so the critic looks only a finite time ahead; or the solve
             overflowed, and the last action was held.
@@ -45,6 +48,9 @@ class StepInfo(NamedTuple):
         too_short: Inputs older than the model's lags explain its errors: the plant has dead time or hidden states.
             This and the following are attributes only, which unpacking does not see.
         blind: Measurements have been missing for longer than the prediction can be trusted, so the action is `u0`.
+        limited: A limit on a measurement holds back the plan or its target.
+        infeasible: Even the best plan is predicted to break a limit on a measurement.
+        backup: The backup is driving, alone or while it hands over.
     """
 
     probing: Array

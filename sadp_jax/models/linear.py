@@ -26,6 +26,7 @@ class LinearModel:
         unexcited: Shape (k, N + m), or None. For each row v, v·(x, u) stayed almost constant in the log that the model
             was fitted to, as under feedback or with tied inputs. The model does not know what changing it does.
         usual_input: Shape (m,), or None: the mean input of that log, around which a controller then starts to probe.
+        n_disturbances: How many of the m inputs, at the end, are measured disturbances.
     """
 
     A: np.ndarray
@@ -35,12 +36,13 @@ class LinearModel:
     dt: float | None = None
     unexcited: np.ndarray | None = None
     usual_input: np.ndarray | None = None
+    n_disturbances: int = 0
 
     @classmethod
     def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
         """A copy of a controller's `state.model`, such as `run.state.model` from `simulate`."""
         A, B, offset = (np.array(part, float) for part in (model.A, model.B, model.offset))
-        return cls(A, B, offset, getattr(model, "lags", 0), dt)
+        return cls(A, B, offset, getattr(model, "lags", 0), dt, n_disturbances=getattr(model, "n_disturbances", 0))
 
     def to_statespace(self, dt: float | None = None) -> Any:
         """A discrete python-control `StateSpace` whose outputs are the n measured states. It has no offset.
@@ -59,12 +61,14 @@ class LinearModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NPZ file, atomically."""
-        arrays = {name: value for name, value in vars(self).items() if name not in ("lags", "dt") and value is not None}
-        storage.write_archive(Path(path), "model", {"lags": self.lags, "dt": self.dt}, arrays)
+        header = {name: getattr(self, name) for name in ("lags", "dt", "n_disturbances")}
+        arrays = {name: value for name, value in vars(self).items() if name not in header and value is not None}
+        storage.write_archive(Path(path), "model", header, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "LinearModel":
         """Read a file that `save` or `sadp identify` wrote."""
         header, arrays = storage.read_archive(Path(path), "model")
-        optional = (arrays.get(name) for name in ("unexcited", "usual_input"))
-        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], *optional)
+        later: dict[str, Any] = {name: arrays.get(name) for name in ("unexcited", "usual_input")}
+        later["n_disturbances"] = header.get("n_disturbances", 0)
+        return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], **later)

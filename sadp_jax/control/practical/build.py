@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
+from sadp_jax.control.backup import supervisor
+from sadp_jax.control.constraints import Constraints, checked_constraints, implied_size, interval, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost
 from sadp_jax.control.objectives import OBJECTIVES
@@ -18,7 +18,8 @@ from sadp_jax.models import conversion
 from sadp_jax.pytree import as_pytree
 
 PROBE_SHARE = 0.05  # of the range between the bounds
-UNBOUNDED = 3e38  # Gymnasium writes the largest number of single precision for infinity
+HORIZON = 4
+LIMITED_HORIZON, BEYOND_LAGS = 10, 6  # a limit is seen only within the stack, which must outlast the dead time
 
 
 def controller(
@@ -28,11 +29,18 @@ def controller(
     probe: ArrayLike | None = None,
     offset: bool = True,
     lags: int | str | None = None,
-    horizon: int = 4,
+    horizon: int | None = None,
     objective: str = "rollout",
     *,
     u0: ArrayLike | None = None,
     max_lags: int | None = None,
+    y_min: ArrayLike | None = None,
+    y_max: ArrayLike | None = None,
+    du_max: ArrayLike | None = None,
+    move_weight: ArrayLike | None = None,
+    preview: int = 0,
+    n_disturbances: int = 0,
+    backup: Any = None,
     discount: ArrayLike = 1.0,
     prior: Any = None,
     prior_weight: ArrayLike = 30.0,
@@ -54,12 +62,23 @@ def controller(
         offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
         lags: The past outputs and inputs to add to the state, for hidden states, dead time or sensor noise. With "auto"
             the data choose how many of up to `max_lags` matter. By default 0, or those of the prior.
-        horizon: The stack's length.
+        horizon: The stack's length. By default 4; with `y_min`, `y_max` or `du_max`, 6 more than the lags and at least
+            10. A limit is seen only this far ahead, so it must cover the dead time and the time needed to stop.
         objective: "rollout" (running costs and a terminal Q), "stacked" (a sum of Q) or "running" (adaptive MPC).
         u0: The input that holds the plant now: one number, or shape (m,). Learning starts around it, and the action
             returns to it when the sensors are lost. By default 0, or the nearest bound. `applied` on an episode's
             first call takes its place.
         max_lags: The most lags for `lags="auto"`; by default 48 / (n + m). It must cover the dead time.
+        y_min: The lowest value of each measurement: one number, or shape (n,) with -inf for a free one. It is kept with
+            a margin whenever the model says that it can be, and otherwise broken as little as possible.
+        y_max: The highest, likewise.
+        du_max: The largest change of an action in one step, probe included: one number, or shape (m,).
+        move_weight: S in a further cost ½ΔuᵀSΔu on those changes: a number, a diagonal or a matrix.
+        preview: How many future rows the reference may have.
+        n_disturbances: How many measured signals act on the plant but cannot be set. In a prior or a learnt model
+            they are the last inputs.
+        backup: A JAX function (y, reference) -> u, or a controller such as `pid`. It drives, with the probe added,
+            until the model has proved good, and again whenever that fails.
         discount: The factor, in (0, 1], by which each further step counts less.
         prior: A model to start from: (A, B), (A, B, c), a learnt or loaded model, or a state space or transfer
             function of python-control or SciPy, whose outputs are the measurements.
@@ -73,25 +92,31 @@ def controller(
     if isinstance(cost, QuadraticCost):
         checks.weight_matrix("R", cost.R, definite=True)
     offset = checks.switch("offset", offset)
-    known = None if prior is None else conversion.read_prior(prior, dt, n, m)
+    k = checks.count("n_disturbances", n_disturbances, least=0, most=limits.INPUTS)
+    if (learnt := getattr(prior, "n_disturbances", 0)) not in (0, k):
+        raise ValueError(f"n_disturbances must be {learnt}, like the prior's, got {k}")
+    known = None if prior is None else conversion.read_prior(prior, dt, n, m and m + k)
     lags = _lags(lags, max_lags, known)
-    held = None
-    horizon = checks.count("horizon", horizon, most=limits.HORIZON)
+    held: Any = 0
     prior_weight = checks.scalar("prior_weight", prior_weight, positive=True)
     if known is not None:
         assert lags is not None
         prior_weight = jnp.where(conversion.unexcited_signals(prior, known), jnp.minimum(prior_weight, 1), prior_weight)
-        if u0 is None and getattr(prior, "unexcited", None) is not None:
-            held = getattr(prior, "usual_input", None)
-        prior, n, m = conversion.padded_rows(known, lags), known.n, known.m
+        n, m = (
+            known.n,
+            checks.count("the prior's number of inputs, less n_disturbances,", known.m - k, most=limits.INPUTS),
+        )
+        if getattr(prior, "unexcited", None) is not None and getattr(prior, "usual_input", None) is not None:
+            held = prior.usual_input[:m]
+        prior = conversion.padded_rows(known, lags)
         if not offset and known.has_offset:
             raise ValueError("the prior has an offset, which offset=False would drop")
-    for name, setting in (("u_min", u_min), ("u_max", u_max), ("probe", probe), ("u0", u0)):
-        if m is None and setting is not None and (size := len(checks.flat(name, setting))) > 1:
-            m = size
+    n = implied_size(n, y_min=y_min, y_max=y_max)
+    m = implied_size(m, u_min=u_min, u_max=u_max, probe=probe, u0=u0, du_max=du_max, move_weight=move_weight)
 
-    lower, upper = _bounds(u_min, u_max, m)
-    u0 = _resting_input(u0, held, lower, upper, m)
+    lower, upper = interval("u", u_min, u_max, m)
+    u0 = resting_input(u0, lower, upper, m, held)
+    constraints = checked_constraints(n, m, y_min, y_max, du_max, move_weight)
     limited = jnp.isfinite(upper - lower) & (upper > lower)
     usual = jnp.where(limited, PROBE_SHARE * (jnp.where(limited, upper, 0) - jnp.where(limited, lower, 0)), 1.0)
     probe = usual if probe is None else checks.per_channel("probe", probe, m, least=0)
@@ -104,11 +129,15 @@ def controller(
         memory=checks.scalar("memory", memory, least=10),
         lags=lags,
         offset=offset,
+        n_disturbances=k,
     )
-    actor = BoundedActor(
-        lower, upper, u0, probe, discount, OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)], horizon
+    horizon = _horizon(horizon, constraints, estimator.history(n or 1, m or 1).lags, m or 1)
+    chosen = OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)]
+    actor = BoundedActor(lower, upper, u0, probe, discount, constraints, chosen, horizon)
+    preview = checks.count("preview", preview, least=0, most=limits.PREVIEW)
+    return verified(
+        Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m, supervisor(backup), preview, k)
     )
-    return verified(Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m))
 
 
 def _lags(lags: int | str | None, max_lags: int | None, prior: conversion.Prior | None) -> int | None:
@@ -124,28 +153,9 @@ def _lags(lags: int | str | None, max_lags: int | None, prior: conversion.Prior 
     return None if prior is None else max(prior.lags, auto_lags(prior.n, prior.m))
 
 
-def _resting_input(u0: ArrayLike | None, default: ArrayLike | None, lower: Array, upper: Array, m: int | None) -> Array:
-    if u0 is None:
-        return jnp.clip(checks.per_channel("u0", 0 if default is None else default, m), lower, upper)
-    u0 = checks.per_channel("u0", u0, m)
-    if not checks.is_traced((u0, lower, upper)) and np.any((np.asarray(u0) < lower) | (np.asarray(u0) > upper)):
-        raise ValueError(f"u0 must lie between u_min and u_max: got {u0}, outside {lower} to {upper}")
-    return u0
-
-
-def _bound(name: str, value: ArrayLike, m: int | None) -> Array:
-    value = checks.real(name, value)
-    xp: Any = jnp if checks.is_traced(value) else np
-    return checks.per_channel(
-        name, xp.where(abs(value) >= UNBOUNDED, xp.copysign(np.inf, value), value), m, infinite=True
-    )
-
-
-def _bounds(u_min: ArrayLike | None, u_max: ArrayLike | None, m: int | None) -> tuple[Array, Array]:
-    lower = _bound("u_min", -np.inf if u_min is None else u_min, m)
-    upper = _bound("u_max", np.inf if u_max is None else u_max, m)
-    if not checks.is_traced((lower, upper)):
-        low, high = np.asarray(lower), np.asarray(upper)
-        if np.any((low > high) | (low == np.inf) | (high == -np.inf)):
-            raise ValueError(f"u_min and u_max leave no action between them: got {low} and {high}")
-    return lower, upper
+def _horizon(horizon: int | None, constraints: Constraints, lags: int, m: int) -> int:
+    if horizon is not None:
+        return checks.count("horizon", horizon, most=limits.HORIZON)
+    if constraints.y_min is None and constraints.du_max is None:
+        return HORIZON
+    return min(max(LIMITED_HORIZON, lags + BEYOND_LAGS), limits.STACK // m)

@@ -13,7 +13,7 @@ from sadp_jax import checks, linalg
 from sadp_jax.control import objectives
 from sadp_jax.control.cost import Cost, evaluate
 from sadp_jax.control.objectives import Objective
-from sadp_jax.control.parts import Decision
+from sadp_jax.control.parts import Decision, Last
 from sadp_jax.control.problem import Problem, QFunction
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree, static
@@ -40,7 +40,7 @@ class GradientActor:
         stack = jnp.tile(checks.per_channel("initial_stack", self.initial_stack, m), (self.horizon, 1))
         return stack, self.transformation().init(stack)
 
-    def pose(self, cost: Cost, model: Any, reference: Array) -> Problem:
+    def pose(self, cost: Cost, model: Any, reference: Array, last: Last) -> Problem:
         drift = linalg.dot(model.A, reference) - reference
 
         def predict(x: Array, u: Array) -> Array:

@@ -1,22 +1,28 @@
 """The actor: a bounded solve over the stack, around the steady state that the reference asks for."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sadp_jax import checks, limits, linalg, noise
+from sadp_jax import checks, linalg, noise
+from sadp_jax.control import objectives
+from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, QuadraticCost, about_target, expand
-from sadp_jax.control.objectives import Objective, total
-from sadp_jax.control.parts import Decision
-from sadp_jax.control.practical.actor import caution, probing, watch
+from sadp_jax.control.parts import Decision, Last, Offer
+from sadp_jax.control.practical import forecast
+from sadp_jax.control.practical.actor import caution, limits, preview, probing, watch
 from sadp_jax.control.practical.actor.target import cautious_target
 from sadp_jax.control.practical.model import Model
-from sadp_jax.control.problem import QFunction, Tracking
+from sadp_jax.control.practical.tracking import Dynamics, Tracking
+from sadp_jax.control.problem import QFunction
 from sadp_jax.control.report import Report
+from sadp_jax.limits import STACK
 from sadp_jax.pytree import pytree, static
-from sadp_jax.solvers.bounded import minimise
+from sadp_jax.solvers import bounded, constrained
 
 RELATIVE_PROBE = 0.05  # of the action, where that is larger: a growing state must not drown the probe
 
@@ -26,75 +32,103 @@ class Memory(NamedTuple):
 
     signal: probing.Signal
     watch: watch.Watch
+    added: Array | None  # (m,): the last probe, if moves are charged; its own would otherwise be kept
 
 
 @pytree
 class BoundedActor:
-    """Minimises J to convergence within the bounds, and adds a probing signal while the model is uncertain."""
+    """Minimises J to convergence within the limits, and adds a probing signal while the model is uncertain."""
 
     u_min: Array
     u_max: Array
     u0: Array
     probe: Array
     discount: Array
-    objective: Objective = static()
+    constraints: Constraints
+    objective: objectives.Objective = static()
     horizon: int = static()
 
+    @property
+    def extra_states(self) -> int:
+        """For each input, in the critic's state beyond the model's."""
+        return int(self.constraints.move_weight is not None)
+
     def init(self, key: Array, m: int) -> tuple[Array, Memory]:
-        checks.count("the stack's size, horizon·m,", self.horizon * m, most=limits.STACK)
-        return self.reset(Memory(probing.start(key, m), watch.start()), jnp.zeros((self.horizon, m)))
+        checks.count("the stack's size, horizon·m,", self.horizon * m, most=STACK)
+        return self.reset(Memory(probing.start(key, m), watch.start(), None), jnp.zeros((self.horizon, m)))
 
     def reset(self, memory: Memory, stack: Array) -> tuple[Array, Memory]:
-        return jnp.broadcast_to(self.u0, stack.shape), memory._replace(watch=watch.start())
+        added = jnp.zeros_like(stack[0]) if self.extra_states else None
+        return jnp.broadcast_to(self.u0, stack.shape), Memory(memory.signal, watch.start(), added)
 
     def reseed(self, memory: Memory, key: Array) -> Memory:
         return memory._replace(signal=memory.signal._replace(stream=noise.stream(key)))
 
-    def pose(self, cost: Cost, model: Model, reference: Array) -> Tracking:
-        history = model.history
-        n, m, size = history.n, history.m, history.size
+    def pose(self, cost: Cost, model: Model, reference: Array, last: Last) -> Tracking:
+        history, rules, n, m = model.history, self.constraints, len(model.rows), len(model.rest)
         lower, upper, probe = (jnp.broadcast_to(setting, m) for setting in (self.u_min, self.u_max, self.probe))
-        slope, curvature = expand(cost, jnp.zeros(n), jnp.zeros(m))
-        y_target, u_target = cautious_target(model, reference, slope, curvature, probe, lower, upper)
-        x_target = history.steady(y_target, u_target)[:size]
+        start = rules.confine(jnp.concatenate([last.stack[1:], last.stack[-1:]]), last.action, lower, upper)
+        corridor, path = None, None
+        if rules.y_min is not None and rules.y_max is not None:
+            corridor = forecast.corridor(model, start, rules.y_min, rules.y_max)
+
+        def target(reference: Array) -> tuple[Array, Array]:
+            expansion = expand(cost, jnp.zeros(n), jnp.zeros(m))
+            return cautious_target(model, reference, expansion, probe, (lower, upper), corridor and corridor.resting)
+
+        if reference.ndim == 2:
+            ys, us = jax.vmap(target)(reference)
+            path = preview.path(reference, ys, us, probing.known(model, probe).all())
+            reference, y_target, u_target = reference[-1], ys[-1], us[-1]
+        else:
+            y_target, u_target = target(reference)
+        x_target = history.steady(y_target, model.inputs(u_target))[: history.size]
+        drift = model.output(x_target, model.inputs(u_target)) - y_target
+        dynamics = Dynamics(history, model.rows, drift, m, bool(self.extra_states))
         running, curvature = about_target(cost, y_target - reference, u_target)
-        drift = model.output(x_target, u_target) - y_target
-
-        def predict(x: Array, u: Array) -> Array:
-            return history.advance(x, u, linalg.dot(model.rows, jnp.concatenate([x, u])) + drift)
-
-        def spread(rows: Array) -> Array:  # lagged copies cost nothing
-            return jnp.concatenate([rows[:n], jnp.zeros((size - n, rows.shape[1])), rows[n:]])
-
+        x, whole = model.x - x_target, dynamics.spread(dynamics.spread(curvature).T)
+        if (S := rules.moves(m)) is not None:
+            x = jnp.concatenate([x, last.action - last.memory.added - u_target])
+            whole += jnp.pad(jnp.block([[S, -S], [-S, S]]), (history.size, 0))
         return Tracking(
-            predict=predict,
-            x=model.x - x_target,
+            predict=dynamics.predict,
+            dynamics=dynamics,
+            x=x,
             u_target=u_target,
             cost=lambda x, u: running(x[:n], u),
             discount=self.discount,
-            rows=model.rows,
-            curvature=spread(spread(curvature).T),
+            curvature=whole,
             weights=linalg.diagonal(curvature)[:n],
             quadratic=isinstance(cost, QuadraticCost),
             shortfall=y_target - reference,
             lower=lower,
             upper=upper,
+            previous=last.action,
+            start=start,
+            move_weight=S,
+            corridor=corridor,
+            at_limit=corridor is not None and limits.holds_target(corridor, y_target, reference),
+            path=path,
         )
 
     def update(self, memory: Memory, stack: Array, problem: Tracking, q: QFunction, model: Model) -> Decision:
-        lower, upper, checked = problem.lower, problem.upper, model.validation
-        stack, value = self._solve(stack, problem, q, model)
+        if problem.path is not None:
+            problem = replace(problem, tilt=preview.tilt(problem, q))
+        checked, corridor = model.validation, problem.corridor
+        stack, terms = self._solve(problem, q, model)
+        value = objectives.discounted(terms, problem.discount)
         blind = checked.lost.all() | (checked.lost & (problem.weights > 0)).any()
-        stack = jnp.where(blind, jnp.clip(model.rest, lower, upper), stack)
-        memory, signal, short = self._probe(memory, stack[0], problem, model)
-        signal = jnp.where(blind, 0, signal)
-        u = jnp.clip(stack[0] + signal, lower, upper)
+        stack = jnp.where(blind, jnp.clip(model.rest, problem.lower, problem.upper), stack)
+        memory, size, short = self._probe(memory, stack[0], problem, model)
+        signal, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
+        plain, u = admit(stack[0]), admit(stack[0], size * signal)
 
-        saturated = ((stack[0] <= lower) | (stack[0] >= upper) | (u <= lower) | (u >= upper)).any()
+        lower, upper = self.constraints.window(problem.previous, problem.lower, problem.upper)
+        saturated = ((plain <= lower) | (plain >= upper) | (u <= lower) | (u >= upper)).any()
         watched = watch.count_losses(memory.watch, value, saturated & ~blind)
         stuck, doubtful = short & ~blind & watch.is_stuck(watched, model), checked.too_short | checked.suspected_short
         report = Report(
-            probing=(signal != 0).any(),
+            probing=(size * signal != 0).any(),
             saturated=saturated,
             fallback=~jnp.isfinite(value),
             runaway=watched.losing >= watch.RUNAWAY_STEPS,
@@ -102,26 +136,55 @@ class BoundedActor:
             too_short=stuck & doubtful,
             blind=blind,
         )
-        return Decision(stack, u, memory._replace(watch=watched), report)
+        if corridor is not None:
+            active, broken = limits.flags(self.constraints, corridor, limits.outputs(corridor, stack - problem.start))
+            report = report._replace(limited=active | problem.at_limit, infeasible=broken)
 
-    def _solve(self, stack: Array, problem: Tracking, q: QFunction, model: Model) -> tuple[Array, Array]:
-        """The best stack and its J; or, if the solve overflows, the old stack and NaN."""
-        J = partial(total, self.objective, problem, q)
-        radius = caution.radius(model, problem.weights, problem.x[: len(problem.weights)])
+        tried, shown = probing.tried(model, self.probe), probing.significance(model) >= 1
+        offer = Offer(
+            proven=(tried | (shown & checked.confirmed)).all(),
+            lost=~shown.any(),
+            admit=lambda other, probed: admit(other, probed * ~tried * self.probe * signal),
+            y=jnp.where(checked.lost, jnp.nan, model.x[: len(model.rows)]),
+            rest=model.rest,
+        )
+        memory = Memory(memory.signal, watched, u - plain if self.extra_states else None)
+        return Decision(stack, u, memory, report, terms, offer)
+
+    def _solve(self, problem: Tracking, q: QFunction, model: Model) -> tuple[Array, Array]:
+        """The best stack and its terms; or, if the solve overflows, the last action and NaN."""
+        shape, n = problem.start.shape, len(problem.weights)
+
+        def J(flat: Array) -> Array:
+            return objectives.total(self.objective, problem, q, flat.reshape(shape))
+
+        error = jnp.abs(problem.x[:n]) + (0 if problem.path is None else jnp.abs(problem.path[:, :n]).max(0))
+        radius = caution.radius(model, problem.weights, error)
         bounds = (jnp.clip(problem.u_target + side * radius, problem.lower, problem.upper) for side in (-1, 1))
-        start = jnp.concatenate([stack[1:], stack[-1:]]).ravel()
-        solved = minimise(
-            lambda v: J(v.reshape(stack.shape)),
-            start,
-            *(jnp.tile(bound, self.horizon) for bound in bounds),
-            quadratic=problem.quadratic,
-        ).reshape(stack.shape)
-        value = J(solved)
-        sound = jnp.isfinite(solved).all() & jnp.isfinite(value)
-        return jnp.clip(jnp.where(sound, solved, stack), problem.lower, problem.upper), jnp.where(sound, value, jnp.nan)
+        start, hard = limits.hard_rows(self.constraints, problem, *bounds)
+        if problem.corridor is None and self.constraints.du_max is None:
+            solved = bounded.minimise(J, start.ravel(), hard.lower, hard.upper, quadratic=problem.quadratic)
+        else:
+            at_stake = jnp.abs(J(start)) + linalg.dot(problem.weights, model.noise)
+            soft = problem.corridor and limits.soft_rows(problem.corridor, problem.start, at_stake)
+            solved = constrained.minimise(J, start.ravel(), hard, soft, quadratic=problem.quadratic)
+        terms = objectives.terms(self.objective, problem, q, solved.reshape(shape))
+        sound = jnp.isfinite(solved).all() & jnp.isfinite(terms.sum())
+        stack = jnp.where(sound, solved.reshape(shape), jnp.clip(problem.previous, problem.lower, problem.upper))
+        return stack, jnp.where(sound, terms, jnp.nan)
+
+    def _admit(self, problem: Tracking, stack: Array, u: Array, signal: Array | None = None) -> Array:
+        """An action within the hard limits, with as much of a signal on top as the soft ones allow."""
+        if signal is not None and problem.corridor is not None:
+            plan = jnp.concatenate([u[None], stack[1:]])
+            signal *= limits.probe_share(
+                problem.corridor, limits.outputs(problem.corridor, plan - problem.start), signal
+            )
+        window = self.constraints.window(problem.previous, problem.lower, problem.upper)
+        return jnp.clip(u if signal is None else jnp.clip(u, *window) + signal, *window)
 
     def _probe(self, memory: Memory, u: Array, problem: Tracking, model: Model) -> tuple[Memory, Array, Array]:
-        """The signal to add to u, and whether the loop rests short of its reference."""
+        """The size of the signal to add to u, and whether the loop rests short of its reference."""
         probe = jnp.broadcast_to(self.probe, len(u))
         parked = (problem.u_target <= problem.lower) | (problem.u_target >= problem.upper)
         needed = jnp.where(parked, probing.PARKED, 1)
@@ -129,6 +192,6 @@ class BoundedActor:
         short = watch.rests_short(problem, model) & ~uncertain.any()
         watched, retest = watch.count_rest(memory.watch, short)
         size = jnp.where(uncertain, jnp.maximum(probe, RELATIVE_PROBE * jnp.abs(u - problem.u_target)), 0)
-        size = jnp.maximum(size, retest * ~model.validation.confirmed * probe)
+        size = jnp.maximum(size, retest * ~(model.validation.confirmed | problem.at_limit) * probe)
         signal = probing.advance(memory.signal, model.validation.samples)
-        return Memory(signal, watched), size * jnp.sign(signal.held), short
+        return memory._replace(signal=signal, watch=watched), size, short

@@ -28,6 +28,6 @@ def radius(model: Model, weights: Array, error: Array) -> Array:
     A model that by chance can barely be stabilised asks for an enormous gain. The radius grows with the error, so a
     plant that really runs away is still caught.
     """
-    risk = linalg.dot(weights, model.noise) * (model.root[-len(model.rest) :] ** 2).sum(1)
+    risk = linalg.dot(weights, model.noise) * (model.root[model.actions] ** 2).sum(1)
     at_stake = linalg.dot(weights, error**2 + model.noise)
     return jnp.where(risk > 0, RADIUS * linalg.divide(linalg.sqrt(at_stake), linalg.sqrt(risk)), jnp.inf)

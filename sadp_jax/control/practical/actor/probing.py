@@ -31,7 +31,7 @@ class Signal(NamedTuple):
 def significance(model: Model) -> Array:
     """The evidence, shape (m,), that each input has a lasting effect: 1 is enough, and chance gives about 0."""
     history, freedom = model.history, model.validation.freedom
-    effects = history.by_signal(model.rows)[:, history.n :]
+    effects = model.by_input(model.rows)
     errors = jnp.outer(linalg.sqrt(model.noise), model.steady_input_errors()) + linalg.epsilon() * jnp.abs(effects)
     share = freedom / (freedom + FEW + FEW_PER_LAG * history.lags)
     return (share * (linalg.divide(effects, errors) ** 2).sum(0) - history.n) / SIGNIFICANT
@@ -40,6 +40,11 @@ def significance(model: Model) -> Array:
 def tried(model: Model, probe: Array) -> Array:
     """Which inputs, shape (m,), have been moved so much that an effect worth having would have shown."""
     return model.validation.excitation >= PATIENCE * probe**2
+
+
+def known(model: Model, probe: Array) -> Array:
+    """Which inputs, shape (m,), have shown an effect, or that they have none."""
+    return tried(model, probe) | (significance(model) >= 1)
 
 
 def start(key: Array, m: int) -> Signal:

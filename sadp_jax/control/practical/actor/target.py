@@ -1,4 +1,4 @@
-"""The steady state to steer for: the model's equilibrium nearest to the reference that the bounds allow."""
+"""The steady state to steer for: the model's equilibrium nearest to the reference that the limits allow."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,44 +9,48 @@ from sadp_jax.control.practical.actor import caution, probing
 from sadp_jax.control.practical.model import Model
 from sadp_jax.solvers.bounded import bounded_least_squares
 
+Interval = tuple[Array, Array]
+
 
 def cautious_target(
-    model: Model, reference: Array, slope: Array, curvature: Array, probe: Array, lower: Array, upper: Array
+    model: Model,
+    reference: Array,
+    expansion: tuple[Array, Array],
+    probe: Array,
+    bounds: Interval,
+    limits: Interval | None,
 ) -> tuple[Array, Array]:
     """`steady_state`, with inputs that are not known yet kept near their usual values."""
     n, significance, tried = len(reference), probing.significance(model), probing.tried(model, probe)
-    known = tried | (significance >= 1)
-    reach, usual = caution.reach(probe, significance, known), jnp.clip(model.usual[-len(probe) :], lower, upper)
-    restraint = caution.restraint(model, linalg.diagonal(curvature)[:n])
-    bounds = (jnp.clip(usual + side * reach, lower, upper) for side in (-1, 1))
-    y, u = steady_state(
-        model, reference, slope, curvature, restraint, tried * jnp.clip(1 - significance, 0, 1), *bounds
-    )
+    known = probing.known(model, probe)
+    reach, usual = caution.reach(probe, significance, known), jnp.clip(model.usual[model.actions], *bounds)
+    charges = caution.restraint(model, linalg.diagonal(expansion[1])[:n]), tried * jnp.clip(1 - significance, 0, 1)
+    bounds = jnp.clip(usual - reach, *bounds), jnp.clip(usual + reach, *bounds)
+    y, u = steady_state(model, reference, expansion, charges, bounds, limits)
     # A young model's equilibrium may be anywhere, and is no reason to move away from the reference.
     between = jnp.clip(y, jnp.minimum(reference, model.usual[:n]), jnp.maximum(reference, model.usual[:n]))
-    return jnp.where(known.any(), y, between), u
+    return jnp.where(known.any(), y, between if limits is None else jnp.clip(between, *limits)), u
 
 
 def steady_state(
     model: Model,
     reference: Array,
-    slope: Array,
-    curvature: Array,
-    restraint: Array,
-    futility: Array,
-    lower: Array,
-    upper: Array,
+    expansion: tuple[Array, Array],
+    charges: tuple[Array, Array],
+    bounds: Interval,
+    limits: Interval | None,
 ) -> tuple[Array, Array]:
     """The measured state, shape (n,), and the input, shape (m,), of the target.
 
-    `slope` and `curvature` are the cost's at 0. The input is not charged, or there would be a steady-state error: its
-    weight only decides between inputs that do the same. But `restraint`, shape (m,), holds each input near its recent
-    values, and `futility` charges one that seems to do nothing, which would otherwise grow without end.
+    `expansion` is the cost's slope and curvature at 0. The input is not charged, or there would be a steady-state
+    error: its weight only decides between inputs that do the same. But the first of `charges` holds each input near
+    its recent values, and the second charges one that seems to do nothing, which would otherwise grow without end.
     """
-    n, m = len(reference), len(lower)
-    steady = model.history.by_signal(model.rows)
+    (slope, curvature), (restraint, futility) = expansion, charges
+    n, m = len(reference), len(restraint)
+    steady = model.history.by_signal(model.rows)[:, : n + m]
     # The unknowns are d = y - reference and u; an equilibrium has M d - B u = gap.
-    unpowered = model.history.steady(reference, jnp.zeros(m))
+    unpowered = model.history.steady(reference, model.inputs(jnp.zeros(m)))
     gap = model.usual_next - reference + linalg.dot(model.rows, unpowered - model.usual)
     equations = jnp.concatenate([jnp.eye(n, n + m) - steady, gap[:, None]], 1)
 
@@ -64,6 +68,10 @@ def steady_state(
     costs = linalg.cholesky(jnp.concatenate([charged, pull[:, None]], 1))
 
     table, _ = linalg.triangularise(jnp.concatenate([equations, costs]), n + m)
-    u = bounded_least_squares(table[n:, n:], lower, upper)
+    if limits is not None:
+        box = (jnp.concatenate([limit - reference, bound]) for limit, bound in zip(limits, bounds, strict=True))
+        both = bounded_least_squares(table, *box)
+        return reference + both[:n], both[n:]
+    u = bounded_least_squares(table[n:, n:], *bounds)
     rest = table[:n, -1] - linalg.dot(table[:n, n:-1], u)
     return reference + linalg.back_substitute(jnp.concatenate([table[:n, :n], rest[:, None]], 1))[:, 0], u

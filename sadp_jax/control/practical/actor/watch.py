@@ -10,7 +10,7 @@ from jax import Array
 
 from sadp_jax import linalg
 from sadp_jax.control.practical.model import Model
-from sadp_jax.control.problem import Tracking
+from sadp_jax.control.practical.tracking import Tracking
 
 RUNAWAY_STEPS = 10
 SETTLED = 2.0  # times nearer to the target than the target is to the reference
@@ -36,7 +36,10 @@ def rests_short(problem: Tracking, model: Model) -> Array:
     """Whether the state has settled at a target that is not the reference."""
     n = len(problem.shortfall)
     rounding = linalg.epsilon() * (model.x[:n] ** 2 + model.usual_next**2) + 9 * model.noise
-    margin = problem.shortfall**2 - (SETTLED * problem.x[:n]) ** 2 - rounding
+    shortfall = jnp.abs(problem.shortfall)
+    if problem.corridor is not None:  # a reference at a limit is as good as reached at its margin
+        shortfall = jnp.maximum(shortfall - problem.corridor.margin.max(0), 0)
+    margin = shortfall**2 - (SETTLED * problem.x[:n]) ** 2 - rounding
     return linalg.dot(problem.weights, margin) > 0
 
 

@@ -4,7 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import limits
-from sadp_jax.control.practical.estimator import changes, fit, innovation, level, prior, readings, residuals
+from sadp_jax.control.practical.estimator import (
+    changes,
+    disturbances,
+    fit,
+    innovation,
+    level,
+    prior,
+    readings,
+    residuals,
+)
 from sadp_jax.control.practical.estimator.innovation import Innovation
 from sadp_jax.control.practical.estimator.state import Estimate
 from sadp_jax.control.practical.model import Model, Validation
@@ -32,25 +41,31 @@ class ArxFilter:
     memory: Array
     lags: int | None = static()  # None: `auto_lags`, once the sizes are known
     offset: bool = static()
+    n_disturbances: int = static(default=0)
 
     def history(self, n: int, m: int) -> History:
-        """The layout of the state."""
-        return History(n, m, auto_lags(n, m) if self.lags is None else self.lags)
+        """The layout of the state, in which the disturbances count as further inputs."""
+        inputs = m + self.n_disturbances
+        return History(n, inputs, auto_lags(n, inputs) if self.lags is None else self.lags)
 
-    def _probe(self, history: History) -> Array:
-        return jnp.broadcast_to(self.input_scale, history.m)
+    def scales(self, state: Estimate) -> Array:
+        """The size of a typical move of each input and disturbance."""
+        probe = jnp.broadcast_to(self.input_scale, state.first_input.shape)
+        return probe if state.disturbances is None else jnp.concatenate([probe, state.disturbances.scale])
 
     def init(self, n: int, m: int) -> Estimate:
-        history = self.history(n, m)
-        guess, worth, constant = prior.default_guess(history), jnp.ones(n + m), jnp.zeros(n)
+        history, k = self.history(n, m), self.n_disturbances
+        scales, u0 = (jnp.pad(jnp.broadcast_to(part, m), (0, k)) for part in (self.input_scale, self.u0))
+        guess, worth, constant = prior.default_guess(history), jnp.ones(n + m + k), jnp.zeros(n)
         if self.prior is not None:
             guess, worth, constant = self.prior[:, :-1], worth * self.prior_weight, self.prior[:, -1]
         return Estimate(
-            fit.unfitted(history, guess, self.prior is not None, worth, self._probe(history)),
-            level.start(jnp.zeros(history.size + m), constant, free=self.offset),
-            readings.start(history, jnp.broadcast_to(self.u0, m)),
-            changes.start(n, m),
+            fit.unfitted(history, guess, self.prior is not None, worth, scales),
+            level.start(jnp.zeros(history.size + m + k), constant, free=self.offset),
+            readings.start(history, u0),
+            changes.start(n, m + k),
             residuals.start(history),
+            disturbances.start(k) if k else None,
             first_input=jnp.zeros(m),
             placed=jnp.array(not self.offset),
         )
@@ -60,23 +75,41 @@ class ArxFilter:
         return state._replace(readings=readings.restart(state.readings), tests=tests)
 
     def model(self, state: Estimate) -> Model:
-        history, found = state.history, state.fit
+        history, found, m = state.history, state.fit, len(state.first_input)
         validation = Validation(
             samples=found.data.samples.max(),
-            freedom=jnp.maximum(found.freedom + found.worth[history.n :] - 1, 0),
-            excitation=found.excitation,
-            confirmed=state.tests.support >= 1,
+            freedom=jnp.maximum(found.freedom + found.worth[history.n :][:m] - 1, 0),
+            excitation=found.excitation[:m],
+            confirmed=state.tests.support[:m] >= 1,
             too_short=state.correlations.alarm >= 1,
             suspected_short=state.correlations.suspicious,
+            doubt=state.readings.doubt,
             lost=readings.is_lost(state.readings),
         )
-        inputs = (self.u0 + state.first_input, state.readings.recent_input)
-        return Model(found.rows, state.level.z, state.level.y, state.x, found.root, found.noise, *inputs, validation)
+        return Model(
+            rows=found.rows,
+            usual=state.level.z,
+            usual_next=state.level.y,
+            x=state.x,
+            root=found.root,
+            noise=found.noise,
+            offset_variance=state.level.variance,
+            disturbance=state.disturbances and state.disturbances.value,
+            rest=self.u0 + state.first_input,
+            recent_input=state.readings.recent_input[:m],
+            validation=validation,
+        )
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
         history, model, first = state.history, self.model(state), state.readings.streak < 0
-        measured, applied = jnp.isfinite(y), jnp.isfinite(u).all() | first
+        complete, applied = jnp.isfinite(y).all(), jnp.isfinite(u).all() | first
         u = jnp.where(jnp.isfinite(u), u, model.recent_input)
+        state = state._replace(first_input=jnp.where(first, u - self.u0, state.first_input))
+        if (before := state.disturbances) is not None:  # the last ones have acted, and the new ones are yet to
+            now = disturbances.observe(before, y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
+            y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])
+            state, applied = state._replace(disturbances=now), applied & (before.fresh.all() | first)
+        measured = jnp.isfinite(y)
         past = readings.repair(state.readings, model, y, u)
         z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
         y = jnp.where(measured, y, jnp.where(jnp.isfinite(predicted) & ~first, predicted, past.x[: history.n]))
@@ -86,12 +119,11 @@ class ArxFilter:
         state = state._replace(
             readings=readings.advance(state.readings, model, y, u, (measured, applied), surprised & ~changed),
             correlations=residuals.remember(state.correlations, history, z, first),
-            first_input=jnp.where(first, u - self.u0, state.first_input),
         )
         if self.offset:
             state = select(measured.all() & ~state.placed, self._place(state, y, u), state)
         too_short = state.correlations.alarm >= 1
-        return state, Report(surprised=surprised | changed, missing=~measured.all(), too_short=too_short)
+        return state, Report(surprised=surprised | changed, missing=~complete, too_short=too_short)
 
     def _place(self, state: Estimate, y: Array, u: Array) -> Estimate:
         """Count from the first measurement. A prior keeps its meaning; without one, the plant is expected to stay."""
@@ -104,7 +136,7 @@ class ArxFilter:
         sizes = jnp.abs(jnp.concatenate([z - state.level.z, y - state.level.y]))
         usable &= sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
         z, y = jnp.where(usable, z, state.level.z), jnp.where(usable, y, state.level.y)
-        seen = innovation.measure(state.fit, state.level, z, y, state.readings.motion, self._probe(state.history))
+        seen = innovation.measure(state.fit, state.level, z, y, state.readings.motion, self.scales(state))
         learnt, changed = self._learn(state, z, y, seen)
         learnt = select(changed, self._forget(state, z, y), learnt)
         parts = (
@@ -119,7 +151,7 @@ class ArxFilter:
         return select(usable, learnt, state), usable & seen.surprised, usable & changed
 
     def _learn(self, state: Estimate, z: Array, y: Array, seen: Innovation) -> tuple[Estimate, Array]:
-        history, past, probe = state.history, state.readings, self._probe(state.history)
+        history, past, probe = state.history, state.readings, self.scales(state)
         means, shift = (
             level.drift(state.level, seen.score, seen.weight) if self.offset else (state.level, jnp.zeros(()))
         )
@@ -150,7 +182,7 @@ class ArxFilter:
             return jnp.clip(history.by_signal(state.fit.rows * of)[:, history.n :] * seen.scale[:, None], -1e9, 1e9)
 
         moves = z - state.readings.last
-        moves *= jnp.abs(moves) >= changes.LEAST_MOVE * history.steady(jnp.zeros(history.n), self._probe(history))
+        moves *= jnp.abs(moves) >= changes.LEAST_MOVE * history.steady(jnp.zeros(history.n), self.scales(state))
         tests = changes.cusum(state.tests, score, effects(z - state.level.z), steady, history.lags)
         tests = changes.confirm(tests, score, effects(moves), jnp.maximum(seen.surprised, shift))
         tests, false_start = changes.opening(tests, seen.weight**0.5 * seen.error, y - z[: history.n], state.fit.age)
@@ -161,7 +193,7 @@ class ArxFilter:
         history, established = state.history, state.fit.freedom > ESTABLISHED
         guess = jnp.where(established, state.fit.rows, prior.default_guess(history))
         return state._replace(
-            fit=fit.unfitted(history, guess, established, jnp.ones_like(state.fit.worth), self._probe(history)),
+            fit=fit.unfitted(history, guess, established, jnp.ones_like(state.fit.worth), self.scales(state)),
             level=level.start(history.steady(y, z[-history.m :]), y, free=True) if self.offset else state.level,
             tests=changes.start(history.n, history.m),
             correlations=residuals.forget(state.correlations),

@@ -55,7 +55,7 @@ def remember(old: Correlations, history: History, z: Array, first: Array) -> Cor
 
 def candidates(old: Correlations, history: History, z: Array, probe: Array) -> Array:
     """Their values at this sample, shape (m·REACH,)."""
-    return ((old.inputs - _oldest(history, z)) / probe).ravel()
+    return linalg.divide(old.inputs - _oldest(history, z), probe).ravel()
 
 
 def add(old: Correlations, sample: Array, candidates: Array, move: Array, memory: Array) -> Correlations:

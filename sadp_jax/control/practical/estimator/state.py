@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax.control.practical.estimator.changes import Tests
+from sadp_jax.control.practical.estimator.disturbances import Disturbances
 from sadp_jax.control.practical.estimator.fit import Fit
 from sadp_jax.control.practical.estimator.level import Level
 from sadp_jax.control.practical.estimator.readings import Readings
@@ -21,18 +22,24 @@ class Estimate(NamedTuple):
     readings: Readings
     tests: Tests
     correlations: Correlations
+    disturbances: Disturbances | None
     first_input: Array  # (m,): what was applied at the episode's first step, less `u0`
     placed: Array  # whether the level has been moved to a measurement
 
     @property
     def history(self) -> History:
         """The layout of x."""
-        return History.of(self.noise.shape[-1], self.x.shape[-1], self.first_input.shape[-1])
+        return History.of(self.noise.shape[-1], self.x.shape[-1], self.readings.recent_input.shape[-1])
 
     @property
     def lags(self) -> int:
         """How many past outputs and inputs x holds."""
         return self.history.lags
+
+    @property
+    def n_disturbances(self) -> int:
+        """How many of B's last columns are for measured disturbances."""
+        return self.history.m - self.first_input.shape[-1]
 
     @property
     def x(self) -> Array:
@@ -55,7 +62,7 @@ class Estimate(NamedTuple):
 
     @property
     def B(self) -> Array:
-        """Shape (N, m)."""
+        """Shape (N, m + n_disturbances)."""
         return self._matrices()[..., self.history.size :]
 
     @property

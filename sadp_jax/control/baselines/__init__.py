@@ -1,0 +1,1 @@
+"""Controllers that learn nothing, to compare with and to fall back on."""

@@ -1,0 +1,70 @@
+"""The limits on the rate and on the measurements, as rows for the solver, as a check of the probe and as flags."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sadp_jax import linalg
+from sadp_jax.control.constraints import Constraints
+from sadp_jax.control.practical.forecast import SAFETY, Corridor
+from sadp_jax.control.practical.tracking import Tracking
+from sadp_jax.solvers.constrained import Hard, Soft
+
+PROBED_STEPS = 2  # after the dead time; feedback can undo what a probe does later
+LEAST_PROBE = 0.25  # of its size, while its effect is not known: without any, it never would be
+
+
+def hard_rows(constraints: Constraints, problem: Tracking, lower: Array, upper: Array) -> tuple[Array, Hard]:
+    """The start, and the rows for bounds that are no wider than the problem's own and for the rate."""
+    (horizon, m), previous, rate = problem.start.shape, problem.previous, constraints.du_max
+    lower, upper, rows = jnp.tile(lower, (horizon, 1)), jnp.tile(upper, (horizon, 1)), np.eye(horizon * m)
+    if rate is None:
+        return jnp.clip(problem.start, lower, upper), Hard(rows, lower.ravel(), upper.ravel())
+    # A narrower bound counts from the step at which the rate lets it be reached.
+    reach = np.arange(1, horizon + 1)[:, None] * rate
+    lowest, highest = (jnp.clip(previous + side * reach, problem.lower, problem.upper) for side in (-1, 1))
+    lower, upper = jnp.clip(lower, lowest, highest), jnp.clip(upper, lowest, highest)
+    rates = jnp.tile(jnp.broadcast_to(rate, m), horizon - 1)
+    hard = Hard(np.vstack([rows, rows[m:] - rows[:-m]]), jnp.append(lower, -rates), jnp.append(upper, rates))
+    return constraints.confine(problem.start, previous, lower, upper), hard
+
+
+def soft_rows(corridor: Corridor, start: Array, at_stake: Array) -> Soft:
+    """Rows that give way by a standard deviation at most, if `at_stake` is all that could be gained by it.
+
+    Meeting a margin exactly would chase the noise, and through an inverse response with ever larger moves.
+    """
+    matrix = corridor.forecast.slopes.reshape(*corridor.lower.shape, -1)
+    free, spread = corridor.forecast.outputs - linalg.dot(matrix, start.ravel()), corridor.margin / SAFETY
+    give = linalg.divide(spread**2, 2 * at_stake)
+    return Soft(matrix, corridor.lower - free, corridor.upper - free, give, spread)
+
+
+def outputs(corridor: Corridor, change: Array) -> Array:
+    """The forecast, shape (H, n), after a change to its stack."""
+    return corridor.forecast.outputs + (corridor.forecast.slopes * change).sum((2, 3))
+
+
+def probe_share(corridor: Corridor, predicted: Array, signal: Array) -> Array:
+    """How much of a signal, from 0 to 1, may be added to the first action of the plan that gives `predicted`."""
+    effect, steerable = linalg.dot(corridor.forecast.slopes[:, :, 0], signal), corridor.steerable
+    room = jnp.where(effect > 0, corridor.upper, corridor.lower)
+    soon = steerable & ~jnp.pad(steerable, ((PROBED_STEPS, 0), (0, 0)))[: len(effect)]
+    counts = (soon | ~steerable[-1]) & jnp.isfinite(room) & (effect != 0)
+    share = linalg.divide(jnp.where(counts, room, 0) - predicted, effect)
+    return jnp.where(counts, jnp.clip(share, jnp.where(steerable, 0, LEAST_PROBE), 1), 1).min()
+
+
+def holds_target(corridor: Corridor, target: Array, reference: Array) -> Array:
+    """Whether the target, shape (n,), is at a limit."""
+    (lower, upper), rounding = corridor.resting, 8 * linalg.epsilon() * (jnp.abs(target) + jnp.abs(reference))
+    return ((target <= lower + rounding) | (target >= upper - rounding)).any()
+
+
+def flags(constraints: Constraints, corridor: Corridor, predicted: Array) -> tuple[Array, Array]:
+    """Whether a limit holds the plan back, and whether one is broken."""
+    assert constraints.y_min is not None and constraints.y_max is not None
+    rounding = linalg.epsilon() ** 0.5 * (jnp.abs(predicted) + jnp.abs(corridor.forecast.outputs)).max(0)
+    active = (predicted <= corridor.lower + rounding) | (predicted >= corridor.upper - rounding)
+    broken = (predicted < constraints.y_min - rounding) | (predicted > constraints.y_max + rounding)
+    return (active | broken).any(), broken.any()
