@@ -35,7 +35,9 @@ def begin_runs(loop: Loop, key: Array, indices: Array) -> Any:
 def _chunk(size: int, loop: Loop, key: Array, runs: Array, first: Array) -> Chunk:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
     carry, recorded = run_batch(loop, *begin_runs(loop, key, indices))
-    return summarise(*outcome(loop, carry, recorded), loop.recorded_steps, indices < runs)
+    return summarise(*outcome(loop, carry, recorded), loop.recorded_steps, indices < runs)._replace(
+        violations=carry.violations
+    )
 
 
 def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:

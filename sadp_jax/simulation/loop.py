@@ -20,6 +20,7 @@ from sadp_jax.control.report import StepInfo
 from sadp_jax.fallback import Shortcut
 from sadp_jax.plants.plant import Plant, respond
 from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
+from sadp_jax.simulation import violations
 
 Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 
@@ -34,12 +35,13 @@ class Loop:
     plant: Plant
     controller: Controller
     start: ControllerState | None
-    reference: Array | None  # (n,) or (steps, n)
+    reference: Array | None  # (n,) or (steps + preview, n)
     limit: Array
     record: Recorder | None
     steps: int = static()
     signals: tuple[str, ...] = static()  # which of x, y, u, cost and info are recorded; any outputs go with x
     stride: int = static(default=1)
+    y_limits: Array | None = None  # (2, n): those that the outputs are judged by
 
     @property
     def recorded_steps(self) -> np.ndarray:
@@ -56,11 +58,12 @@ def close_loop(
     record: Recorder | None,
     limit: ArrayLike,
     signals: tuple[str, ...],
+    y_limits: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
 ) -> Loop:
     """Check the arguments that `simulate` and `monte_carlo` share."""
     for name, value, kind, maker in (
         ("plant", plant, Plant, "sadp_jax.plants.from_function"),
-        ("controller", controller, Controller, "controller or paper_controller"),
+        ("controller", controller, Controller, "controller, pid or the like"),
     ):
         if not isinstance(value, kind):
             raise ValueError(f"{name} must be a {kind.__name__}, as made by {maker}, got {type(value).__name__}")
@@ -76,10 +79,19 @@ def close_loop(
             reference = checks.vector("reference", reference, n)
         else:
             reference = checks.matrix("reference", reference, steps, n)
+            if controller.preview:
+                reference = jnp.pad(reference, ((0, controller.preview), (0, 0)), "edge")
+    if (k := controller.n_disturbances) and (plant.load is None or k > plant.n_loads):
+        raise ValueError(
+            f"the controller has n_disturbances={k}, which are the first channels of the plant's load, "
+            f"but that has {0 if plant.load is None else plant.n_loads}"
+        )
     limit = checks.scalar("limit", limit, positive=True)
     recorder = None if record is None else as_pytree(record)
     plant, controller, state = in_current_precision((plant, controller, state))
-    return Loop(plant, sized(controller, n, plant.n_inputs), state, reference, limit, recorder, steps, signals)
+    controller = sized(controller, n, plant.n_inputs)
+    judged = violations.judged_limits(controller, *y_limits, n)
+    return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged)
 
 
 class Carry(NamedTuple):
@@ -90,6 +102,7 @@ class Carry(NamedTuple):
     total_cost: Array
     survived: Array  # the number of steps before the first that diverged
     pending: Array | None = None  # the inputs on their way through the dead time
+    violations: Array | None = None
 
 
 class Inputs(NamedTuple):
@@ -110,7 +123,8 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     if loop.start is not None:
         state = loop.start._replace(actor=loop.controller.actor.reseed(loop.start.actor, control))
     pending = None if loop.plant.dead_time is None else loop.plant.dead_time.start()
-    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending)
+    passed = None if loop.y_limits is None else jnp.zeros_like(loop.y_limits)
+    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, passed)
     return carry, streams[:, :2]
 
 
@@ -120,8 +134,10 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
     plant, x = loop.plant, carry.x
     output = x if plant.output is None else plant.output(x)
     y = output if plant.measurement_noise is None else output + plant.measurement_noise * inputs.measurement_noise
-    state, u, info = loop.controller.step(carry.state, y, inputs.reference)
-    cost = evaluate(loop.controller.cost, output if inputs.reference is None else output - inputs.reference, u)
+    references = None if inputs.reference is None else inputs.reference.reshape(-1, len(y))
+    disturbance = inputs.load[:k] if (k := loop.controller.n_disturbances) else None
+    state, u, info = loop.controller.step(carry.state, y, references, None, disturbance)
+    cost = evaluate(loop.controller.cost, output if references is None else output - references[0], u)
     following, pending = respond(plant, x, carry.pending, u, inputs.load)
     if plant.process_noise is not None:
         following = following + plant.process_noise * inputs.process_noise
@@ -138,12 +154,15 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
         if not isinstance(extra, dict) or extra.keys() & signals.keys():
             raise ValueError(f"record must return a dict of arrays with names other than {', '.join(signals)}")
         recorded |= {name: jnp.asarray(value, float) for name, value in extra.items()}
-    return Carry(following, state, total, survived, pending), recorded
+    passed = carry.violations
+    if passed is not None and loop.y_limits is not None:
+        passed = violations.add_step(passed, loop.y_limits, output, survived > t)
+    return Carry(following, state, total, survived, pending, passed), recorded
 
 
 def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
     """For `streams` of shape (2, 2, ...), noise of shape (n, ...)."""
-    plant, reference = loop.plant, _row(loop.reference, t)
+    plant, reference = loop.plant, _row(loop.reference, t, loop.controller.preview)
     kinds = ((plant.measurement_noise, plant.n_outputs), (plant.process_noise, plant.n_states))
     measurement, process = (
         None if level is None else noise.normal(streams[:, i], t, size) for i, (level, size) in enumerate(kinds)
@@ -151,11 +170,11 @@ def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
     return Inputs(reference, measurement, process, _row(plant.load, t))
 
 
-def _row(schedule: Array | None, t: Array) -> Array | None:
-    """A schedule's value at step t. The index is clamped, so the last row holds."""
+def _row(schedule: Array | None, t: Array, ahead: int = 0) -> Array | None:
+    """A schedule's values at step t and `ahead` more, as a vector. The index is clamped, so the last row holds."""
     if schedule is None or schedule.ndim == 1:
         return schedule
-    return lax.dynamic_index_in_dim(schedule, t, keepdims=False)
+    return lax.dynamic_slice_in_dim(schedule, t, ahead + 1).ravel()
 
 
 def trace_transition(loop: Loop) -> tuple[Any, dict[str, Any]]:

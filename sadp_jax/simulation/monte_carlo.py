@@ -18,7 +18,8 @@ from sadp_jax import checks, limits
 from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.plants import Plant
-from sadp_jax.simulation import hosts, resume
+from sadp_jax.pytree import with_attributes
+from sadp_jax.simulation import hosts, resume, violations
 from sadp_jax.simulation.chunks import Workers, begin_runs, signal_shapes
 from sadp_jax.simulation.loop import Loop, Recorder, close_loop, outcome, run_differentiable
 from sadp_jax.simulation.tally import Band, Tally
@@ -27,6 +28,7 @@ SAMPLE_RUNS = 4096
 SAMPLE_BYTES = 2**27
 
 
+@with_attributes(**dict.fromkeys(violations.NAMES))
 class MonteCarlo(NamedTuple):
     """The result of `monte_carlo`: NumPy arrays, or JAX arrays under a transformation.
 
@@ -37,6 +39,7 @@ class MonteCarlo(NamedTuple):
         bands: A `Band` for "x", "u", "cost", whatever `record` returns, and "output" if the plant has an output map.
             Empty under a transformation.
         trajectories: With `keep=True`, the same signals and "y", each of shape (runs, steps, ...). Otherwise empty.
+        violation_share, violation_peak: As in a `Run`, with shape (runs, n); None without limits.
     """
 
     total_cost: Any
@@ -48,8 +51,9 @@ class MonteCarlo(NamedTuple):
 
 @partial(jax.jit, static_argnums=2)
 def _traced(loop: Loop, key: Array, runs: int) -> MonteCarlo:
-    total, step, recorded = outcome(loop, *run_differentiable(loop, *begin_runs(loop, key, jnp.arange(runs))))
-    return MonteCarlo(total, step >= 0, step, {}, recorded)
+    carry, recorded = run_differentiable(loop, *begin_runs(loop, key, jnp.arange(runs)))
+    total, step, recorded = outcome(loop, carry, recorded)
+    return MonteCarlo(total, step >= 0, step, {}, recorded, **violations.as_fields(carry.violations, loop.steps))
 
 
 def monte_carlo(
@@ -63,6 +67,8 @@ def monte_carlo(
     state: ControllerState | None = None,
     record: Recorder | None = None,
     limit: ArrayLike = 1e9,
+    y_min: ArrayLike | None = None,
+    y_max: ArrayLike | None = None,
     keep: bool = False,
     points: int = 250,
     chunk_size: int | None = None,
@@ -75,7 +81,7 @@ def monte_carlo(
     result. Under `jit`, `vmap` or `grad` they form one batch instead, and a run that diverged has no gradient.
 
     Args:
-        plant, controller, key, steps, reference, state, record, limit: As for `simulate`.
+        plant, controller, key, steps, reference, state, record, limit, y_min, y_max: As for `simulate`.
         runs: The number of runs.
         keep: Keep the whole trajectories of all runs.
         points: The most steps, evenly spaced, at which the bands are recorded.
@@ -87,7 +93,9 @@ def monte_carlo(
     runs = checks.count("runs", runs, most=limits.RUNS)
     key = checks.random_key("key", key)
     keep = checks.switch("keep", keep)
-    loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"))
+    loop = close_loop(
+        plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"), (y_min, y_max)
+    )
     if kernel.inside_transformation(loop, key):
         return _traced(loop if keep else replace(loop, signals=(), record=None), key, runs)
 
@@ -98,19 +106,21 @@ def monte_carlo(
         chunk_size = checks.count("chunk_size", chunk_size, most=limits.RUNS)
     shapes, dtype = signal_shapes(loop), loop.limit.dtype
     run_bytes = dtype.itemsize * (loop.steps // loop.stride + 1) * sum(map(math.prod, shapes.values()))
+    judged = 0 if loop.y_limits is None else plant.n_outputs
     sampled = limits.RUNS if keep else min(SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
     limits.require_room_for_runs(
         runs,
-        lambda runs: limits.RUN_BYTES * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes,
+        lambda runs: limits.RUN_BYTES * (1 + judged) * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes,
         stored=checkpoint is not None,
         otherwise=_other_remedy(keep, chunk_size),
     )
 
-    tally = Tally(runs, min(runs, sampled), loop.recorded_steps, shapes, dtype)
+    tally = Tally(runs, min(runs, sampled), loop.recorded_steps, shapes, dtype, judged)
     _complete(tally, Workers(loop, key, runs, chunk_size, run_bytes), checkpoint, progress or (lambda _: None))
     bands = tally.bands()
     trajectories = {name: band.sample for name, band in bands.items()} if keep else {}
-    return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories)
+    passed = violations.as_fields(tally.violations, loop.steps)
+    return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories, **passed)
 
 
 def _other_remedy(keep: bool, chunk_size: int | None) -> str:

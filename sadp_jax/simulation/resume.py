@@ -29,7 +29,7 @@ def fingerprint(workers: Workers) -> dict[str, Any]:
         "precision": str(loop.limit.dtype),
         "seed": _digest(jax.random.key_data(key)),
         "plant": _digest(loop.plant),
-        "controller": _digest((loop.controller, loop.start)),
+        "controller": _digest((loop.controller, loop.start, loop.y_limits)),
         "reference": _digest(loop.reference),
         "limit": float(loop.limit),
         "JAX version": jax.__version__,

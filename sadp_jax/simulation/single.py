@@ -13,9 +13,12 @@ from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.control.report import StepInfo
 from sadp_jax.plants import Plant
+from sadp_jax.pytree import with_attributes
+from sadp_jax.simulation import violations
 from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch, run_differentiable
 
 
+@with_attributes(**dict.fromkeys(violations.NAMES))
 class Run(NamedTuple):
     """The result of `simulate`. Time comes first, and from the step at which a run diverged the values are NaN.
 
@@ -32,6 +35,9 @@ class Run(NamedTuple):
         recorded: What `record` returned, over time. With an output map, "output" holds the outputs without
             their noise.
         state: The controller's last state.
+        violation_share: For each output, the share of the steps at which its true value was beyond a limit; None
+            without limits. This and the next are attributes only, which unpacking does not see.
+        violation_peak: How far beyond, at most.
     """
 
     x: Array
@@ -50,7 +56,8 @@ def _simulate(run: Callable[..., Any], loop: Loop, key: Array) -> Run:
     carry, recorded = run(loop, *jax.vmap(partial(begin, loop))(key[None]))
     state, (total, step, recorded) = jax.tree.map(lambda batch: batch[0], (carry.state, outcome(loop, carry, recorded)))
     x, y, u, cost, info = (recorded.pop(name) for name in loop.signals)
-    return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state)
+    passed = violations.as_fields(None if carry.violations is None else carry.violations[0], loop.steps)
+    return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state, **passed)
 
 
 _simulate_fast = partial(_simulate, run_batch)
@@ -67,20 +74,26 @@ def simulate(
     state: ControllerState | None = None,
     record: Recorder | None = None,
     limit: ArrayLike = 1e9,
+    y_min: ArrayLike | None = None,
+    y_max: ArrayLike | None = None,
 ) -> Run:
     """Run a controller on a plant. It works under `jit`, `vmap` and `grad`.
 
     Args:
         plant: From `sadp_jax.plants`.
-        controller: From `controller` or `paper_controller`.
+        controller: From `controller`, `pid` or the like. Its measured disturbances are the first channels of the
+            plant's load.
         key: A JAX key or a seed. The plant's noise depends on it and the step alone, so all controllers see the same.
         steps: The number of steps.
-        reference: The state, or the outputs, to track: shape (n,), or a schedule of shape (steps, n).
+        reference: The state, or the outputs, to track: shape (n,), or a schedule of shape (steps, n), which also
+            feeds a preview.
         state: A controller state to start from, such as the result of `controller.learn`.
         record: A function of the controller's state and `StepInfo` that returns a dict of further arrays to keep.
         limit: A run has diverged once a state is larger than this.
+        y_min, y_max: Limits to judge the outputs by, in place of the controller's own. It is not told of them.
     """
-    loop = close_loop(plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost", "info"))
+    signals = ("x", "y", "u", "cost", "info")
+    loop = close_loop(plant, controller, steps, reference, state, record, limit, signals, (y_min, y_max))
     key = checks.random_key("key", key)
     width = plant.n_states + 2 * plant.n_outputs + plant.n_inputs + 16
     limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")

@@ -50,6 +50,7 @@ class Chunk(NamedTuple):
     diverged_at: Any  # (runs,)
     moments: Any  # (3, T, S): count, mean, and the sum of squared deviations
     signals: Any  # (runs, T, S), or None once no more are needed
+    violations: Any = None  # (runs, 2, n), if there are limits
 
 
 def summarise(
@@ -67,11 +68,14 @@ def summarise(
 class Tally:
     """The results of runs 0 to `done` - 1. Chunks are added in order, so the sums do not depend on who ran them."""
 
-    def __init__(self, runs: int, kept: int, steps: np.ndarray, shapes: dict[str, tuple[int, ...]], dtype: Any) -> None:
+    def __init__(
+        self, runs: int, kept: int, steps: np.ndarray, shapes: dict[str, tuple[int, ...]], dtype: Any, judged: int = 0
+    ) -> None:
         self.steps, self.shapes, self.done = steps, dict(sorted(shapes.items())), 0
         width = sum(map(math.prod, shapes.values()))
         self.total_cost = np.zeros(runs, dtype)
         self.diverged_at = np.zeros(runs, np.int32)
+        self.violations = np.zeros((runs, 2, judged), dtype) if judged else None
         self.moments = np.zeros((3, len(steps), width))
         self.sample = np.zeros((kept, len(steps), width), dtype)
 
@@ -79,6 +83,8 @@ class Tally:
         """Take in the next runs; padding is dropped."""
         for whole, part in zip((self.total_cost, self.diverged_at), chunk[:2], strict=True):
             self._append(whole, part)
+        if self.violations is not None:
+            self._append(self.violations, chunk.violations)
         if self.done < len(self.sample):
             self._append(self.sample, chunk.signals)
         self.done = min(self.done + len(chunk.total_cost), len(self.total_cost))
@@ -97,6 +103,7 @@ class Tally:
     def arrays(self) -> dict[str, np.ndarray]:
         """Views of all that is known so far."""
         per_run = {"total_cost": self.total_cost, "diverged_at": self.diverged_at, "sample": self.sample}
+        per_run |= {} if self.violations is None else {"violations": self.violations}
         return {"moments": self.moments} | {name: array[: self.done] for name, array in per_run.items()}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:

@@ -1,0 +1,39 @@
+"""How often and how far a run's true outputs pass their limits."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
+
+from sadp_jax.control.constraints import interval
+from sadp_jax.control.controller import Controller
+
+NAMES = ("violation_share", "violation_peak")
+
+
+def own_limits(controller: Controller) -> tuple[Array, Array] | None:
+    """Its `y_min` and `y_max`, if it has them."""
+    found: Any = getattr(controller.actor, "constraints", None)
+    return None if found is None or found.y_min is None else (found.y_min, found.y_max)
+
+
+def judged_limits(controller: Controller, y_min: ArrayLike | None, y_max: ArrayLike | None, n: int) -> Array | None:
+    """The limits that are given, or else the controller's, as shape (2, n)."""
+    found = own_limits(controller) if y_min is None and y_max is None else interval("y", y_min, y_max, n)
+    return None if found is None else jnp.stack([jnp.broadcast_to(limit, n) for limit in found])
+
+
+def add_step(so_far: Array, limits: Array, output: Array, counts: Array) -> Array:
+    """For each output, the number of steps outside and the largest excess: shape (2, n)."""
+    excess = jnp.where(counts, jnp.maximum(jnp.maximum(limits[0] - output, output - limits[1]), 0), 0)
+    return jnp.stack([so_far[0] + (excess > 0), jnp.maximum(so_far[1], excess)])
+
+
+def as_fields(violations: Any, steps: int) -> dict[str, Any]:
+    """The attributes of a result, from an array of shape (..., 2, n) or from None."""
+    return (
+        {}
+        if violations is None
+        else dict(zip(NAMES, (violations[..., 0, :] / steps, violations[..., 1, :]), strict=True))
+    )
