@@ -19,7 +19,7 @@ class ManyValues(TyperCommand):
         for word in args:
             if not is_value and (word.startswith("--") or word == "-h"):
                 name = word.partition("=")[0]
-                flag = name if name in ("--states", "--inputs") else None
+                flag = name if name in ("--states", "--inputs", "--disturbances") else None
                 is_value = flag == word
             else:
                 spelled_out += [flag] if flag and not is_value else []
@@ -34,6 +34,9 @@ def identify(
     inputs: Annotated[list[str], Option(metavar="COL...", help="The input columns.")],
     time: Annotated[
         str | None, Option(metavar="COL", help="The time column, to find and check the sample period.")
+    ] = None,
+    disturbances: Annotated[
+        list[str] | None, Option(metavar="COL...", help="Measured columns that act on the plant but cannot be set.")
     ] = None,
     lags: options.Lags = "0",
     out: options.Out = None,
@@ -71,6 +74,7 @@ def identify(
                 states,
                 inputs,
                 time,
+                disturbances=disturbances or (),
                 delimiter=delimiter,
                 decimal=decimal,
                 encoding=encoding,

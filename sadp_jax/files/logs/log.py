@@ -20,6 +20,7 @@ class Log:
         in_seconds: False if the unit of `time` is unknown.
         breaks: The rows, from 0, that do not follow from the row before, beyond what `time` shows.
         lines: The line of the file that each row came from, or None.
+        n_disturbances: How many of the inputs, at the end, are measured disturbances.
     """
 
     states: np.ndarray
@@ -32,3 +33,4 @@ class Log:
     in_seconds: bool = True
     breaks: tuple[int, ...] = ()
     lines: np.ndarray | None = None
+    n_disturbances: int = 0

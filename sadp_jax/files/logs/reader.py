@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from sadp_jax.files.logs import forms, long, timeline
 from sadp_jax.files.logs.clock import Unit
@@ -28,6 +29,7 @@ def read_log(
     inputs: Sequence[Column],
     time: Column | None = None,
     *,
+    disturbances: Sequence[Column] = (),
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
@@ -41,11 +43,16 @@ def read_log(
     a one-line ValueError with the file, the line, the value and the cause.
 
     Args:
+        disturbances: Measured signals that act on the plant but cannot be set. They become the last inputs.
         dt: The sample period in seconds. If the clock has a known unit and another period, the signals are resampled.
         time_unit: The unit of a time column of plain numbers, such as "ms", if the file does not give it.
         sheet: A workbook's sheet, by name or by number from 1. By default the first that has the wanted names.
     """
-    states, inputs = ([columns] if isinstance(columns, str) else columns for columns in (states, inputs))
+    states, inputs, disturbances = ([c] if isinstance(c, str) else c for c in (states, inputs, disturbances))
+    if len(disturbances):
+        marks: dict[str, Any] = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding}
+        log = read_log(path, states, [*inputs, *disturbances], time, **marks, dt=dt, time_unit=time_unit, sheet=sheet)
+        return replace(log, n_disturbances=len(disturbances))
     names = [name for name in (*states, *inputs, time) if isinstance(name, str)]
     notes: list[str] = []
     with _naming(path):

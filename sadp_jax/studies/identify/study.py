@@ -82,7 +82,9 @@ def identify(log: Log, lags: int | str = 0) -> Identification:
     one_step = zs @ F[:n].T + offset[:n]
     free, start = run_free(F, offset, zs, n)
     result = Identification(
-        model=LinearModel(F[:, :size], F[:, size:], offset, lags, log.dt, excitation.unexcited, usual),
+        model=LinearModel(
+            F[:, :size], F[:, size:], offset, lags, log.dt, excitation.unexcited, usual, log.n_disturbances
+        ),
         split=split,
         one_step=one_step,
         free_run=free,
