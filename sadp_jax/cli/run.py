@@ -34,7 +34,8 @@ def run(
         otherwise="share the runs between studies with different seeds",
     )
     study.protect(file, folder / "experiment.toml")
-    drawn = (*figures.RUN_FILES, figures.OUTPUTS_FILE) if experiment.plant.output else figures.RUN_FILES
+    drawn = [*figures.RUN_FILES, *([figures.OUTPUTS_FILE] if experiment.plant.output else [])]
+    drawn += [figures.VIOLATIONS_FILE] if any(experiment.limits.values()) else []
     names = ("summary.json", "experiment.toml", "runs.csv", "results.npz", *drawn, named.INPUTS)
     with study.resumable(folder, names, settings, force, resume) as (staging, checkpoints):
         with terminal.progress("Running", settings["runs"] * len(experiment.controllers)) as advance:
@@ -42,12 +43,12 @@ def run(
         if staging is None:
             return
         rows = ((name, *row) for name, result in found.items() for row in results.run_rows(result))
-        output.write_csv(staging / "runs.csv", ("controller", *results.RUN_COLUMNS), rows)
+        output.write_csv(staging / "runs.csv", ("controller", *results.run_columns(found.values())), rows)
         results.save_results(staging / "results.npz", found)
         results.write_experiment(
             staging / "experiment.toml", experiment, "Every setting of this study: `sadp run` repeats it."
         )
-        figures.draw_run(staging, found, experiment.reference, experiment.plant.load)
+        figures.draw_run(staging, found, experiment.reference, experiment.plant.load, experiment.limits)
         summary = study.record(staging, {"settings": settings, "controllers": compare(found)}, device)
 
     if not json:
@@ -58,4 +59,5 @@ def run(
         ]
         header = ("controller", *study.COST_COLUMNS, f"median difference from {first}" if len(found) > 1 else "")
         terminal.table(f"Total cost of {settings['steps']} steps", header, table)
+        study.violations_table(["controller"], [([name], row) for name, row in summary["controllers"].items()])
     study.finish(summary, folder, json)

@@ -83,3 +83,18 @@ COST_COLUMNS = ("median cost [95% CI]", "mean cost [95% CI]", "diverged")
 def cost_cells(summary: dict[str, Any]) -> list[Any]:
     """A set of runs under `COST_COLUMNS`."""
     return [summary["median"], summary["mean"], f"{summary['diverged']} of {summary['runs']}"]
+
+
+def violations_table(header: Sequence[str], rows: Sequence[tuple[Sequence[Any], dict[str, Any]]]) -> None:
+    """If there are limits, print how often and how far each set of runs passed them, after the cells that name it."""
+    judged = [(cells, summary["runs"], summary["violations"]) for cells, summary in rows if "violations" in summary]
+    outputs = sorted({i for *_, found in judged for i, count in enumerate(found["runs"]) if count})
+    table = [
+        [*cells, f"y{i + 1}", f"{found['runs'][i]} of {runs}", f"{100 * found['share'][i]:.3g}%", found["peak"][i]]
+        for cells, runs, found in judged
+        for i in outputs
+    ]
+    if table:
+        terminal.table("Limits passed", (*header, "output", "runs", "of all steps", "furthest"), table)
+    elif judged:
+        terminal.say("No run passed a limit.")

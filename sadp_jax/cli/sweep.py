@@ -73,7 +73,7 @@ def sweep(
         if staging is None:
             return
         places = [[*point.settings.values(), point.controller] for point in points]
-        costs = [statistics.summary(point.result.total_cost) for point in points]
+        costs = [statistics.of_runs(point.result) for point in points]
         columns = [f"{centre}{end}" for centre in ("median", "mean") for end in ("_cost", "_low", "_high")]
         output.write_csv(
             staging / "sweep.csv",
@@ -84,7 +84,9 @@ def sweep(
             ),
         )
         rows = ((*at, *row) for at, point in zip(places, points, strict=True) for row in results.run_rows(point.result))
-        output.write_csv(staging / "runs.csv", (*grid, "controller", *results.RUN_COLUMNS), rows)
+        output.write_csv(
+            staging / "runs.csv", (*grid, "controller", *results.run_columns(p.result for p in points)), rows
+        )
         results.write_experiment(
             staging / "experiment.toml", experiment, "The experiment that was swept; summary.json has the grid."
         )
@@ -95,4 +97,5 @@ def sweep(
     if not json:
         table = [[*at, *study.cost_cells(cost)] for at, cost in zip(places, costs, strict=True)]
         terminal.table("Total cost at each point", (*grid, "controller", *study.COST_COLUMNS), table)
+        study.violations_table((*grid, "controller"), list(zip(places, costs, strict=True)))
     study.finish(summary, folder, json)

@@ -1,6 +1,5 @@
 """Turn an experiment file into a plant, controllers and a reference schedule."""
 
-import inspect
 import os
 import tomllib
 import warnings
@@ -12,19 +11,15 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from sadp_jax import checks, limits, plants
-from sadp_jax.control.controller import Controller, known_sizes
+from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import Cost, quadratic_cost
-from sadp_jax.control.practical.build import controller
-from sadp_jax.control.published.build import paper_controller
+from sadp_jax.files import controllers as controller_tables
 from sadp_jax.files import plant as plant_table
 from sadp_jax.files import schema
 from sadp_jax.files.named import NamedFiles
 from sadp_jax.files.text import read_text
-
-OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +40,12 @@ class Experiment:
     _given: dict[str, Any]
     _files: NamedFiles
     _builders: dict[str, Callable[..., Controller]]
+
+    @property
+    def limits(self) -> dict[str, dict[str, Any]]:
+        """The `y_min` and `y_max` that each controller is judged by: its own, or else the first that any has."""
+        own = {t["name"]: {key: t[key] for key in ("y_min", "y_max") if key in t} for t in self.settings["controllers"]}
+        return {name: found or next(filter(None, own.values()), {}) for name, found in own.items()}
 
     def with_settings(self, changes: Mapping[str, Any]) -> "Experiment":
         """A copy with other settings.
@@ -118,13 +119,14 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
         plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads))
         with _place("cost"):
             cost, settings["cost"] = _cost(file.cost, plant, files)
-        builders, controllers = {}, {}
-        for number, table in enumerate(settings["controllers"], 1):
+        settings["plant"] |= plant_table.defaults(file.plant, plant) | settings["plant"]
+        builders: dict[str, Callable[..., Controller]] = {}
+        controllers: dict[str, Any] = dict.fromkeys(table["name"] for table in settings["controllers"])
+        for number, table in sorted(enumerate(settings["controllers"], 1), key=lambda entry: "backup" in entry[1]):
             with _place(f"controllers[{number}]"):
-                builders[table["name"]] = _builder(table, cost, plant, files)
+                builders[table["name"]] = controller_tables.builder(table, settings, cost, plant, files, controllers)
                 controllers[table["name"]] = builders[table["name"]]()
-                _fill_defaults(table, controllers[table["name"]])
-    settings["plant"] |= plant_table.defaults(file.plant, plant) | settings["plant"]
+                controller_tables.fill_defaults(table, controllers[table["name"]])
     _warn_of_likely_slips(settings, files)
     levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
     settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
@@ -165,44 +167,6 @@ def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tu
             )
         weights[name] = (value if value.ndim == 2 else np.diag(np.broadcast_to(value, size))).tolist()
     return quadratic_cost(**weights), weights
-
-
-def _builder(table: dict[str, Any], cost: Cost, plant: plants.Plant, files: NamedFiles) -> Callable[..., Controller]:
-    """A function that makes the table's controller, with any of its arguments replaced."""
-    options = {key: value for key, value in table.items() if key != "name"}
-    options |= {"n_states": plant.n_outputs, "n_inputs": plant.n_inputs}
-    make: Callable[..., Controller] = paper_controller
-    if table["scheme"] == "practical":
-        make = controller
-        del options["scheme"]
-    if "optimizer" in table:
-        options["optimizer"] = OPTIMIZERS[checks.choice("optimizer", table["optimizer"], OPTIMIZERS)]
-    if "regressor" in table:
-        options["regressor"] = files.function(table["regressor"])
-    if (prior := table.get("prior")) is not None and "file" in prior:
-        schema.only(prior, "a prior from a file", ("file",))
-        options["prior"] = files.model(prior["file"])
-    elif prior is not None:
-        schema.only(prior, "a prior without a file", ("A", "B"), ("offset",))
-        options["prior"] = (prior["A"], prior["B"], prior.get("offset"))
-    return lambda **changes: make(cost, **options | changes)
-
-
-def _fill_defaults(table: dict[str, Any], made: Any) -> None:
-    """Write down what was left out, so that a later release with other defaults still repeats the experiment."""
-    defaults: dict[str, Any]
-    if table["scheme"] == "practical":
-        arguments = inspect.signature(controller).parameters
-        defaults = {name: getattr(made.actor, name).tolist() for name in ("u_min", "u_max", "probe", "u0")}
-        defaults["max_lags" if table.get("lags") == "auto" else "lags"] = made.estimator.history(
-            *known_sizes(made)
-        ).lags
-    else:
-        arguments = inspect.signature(paper_controller).parameters
-        defaults = {"horizon": made.actor.horizon, "through_model": made.actor.through_model, "optimizer": "sgd"}
-    for name in schema.table_for(table).model_fields:
-        if name not in table and (default := defaults.get(name, arguments[name].default)) is not None:
-            table[name] = default
 
 
 def _schedule(name: str, entries: list[schema.ScheduleEntry], steps: int, size: int) -> np.ndarray | None:

@@ -1,13 +1,15 @@
 """Write the results of an experiment, and read them back."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from sadp_jax import storage
 from sadp_jax.files.experiment import Experiment, plain_copy
+from sadp_jax.simulation import violations
 from sadp_jax.simulation.monte_carlo import MonteCarlo
 from sadp_jax.simulation.tally import Band
 
@@ -15,22 +17,34 @@ RUN_COLUMNS = ("run", "total_cost", "diverged", "diverged_at")
 WRITTEN = "# Written by sadp."
 
 
-def run_rows(result: MonteCarlo) -> Iterator[tuple[int, float, int, int]]:
-    """A row of `RUN_COLUMNS` for each run."""
+def run_columns(results: Iterable[MonteCarlo]) -> tuple[str, ...]:
+    """`RUN_COLUMNS`, and if there are limits, how often and how far each output passed them."""
+    n = max((found.shape[1] for result in results for found in _violations(result).values()), default=0)
+    return *RUN_COLUMNS, *(f"{name}_y{i + 1}" for name in violations.NAMES for i in range(n))
+
+
+def _violations(result: MonteCarlo) -> dict[str, np.ndarray]:
+    return {name: found for name in violations.NAMES if (found := getattr(result, name)) is not None}
+
+
+def run_rows(result: MonteCarlo) -> Iterator[tuple[float, ...]]:
+    """A row of `run_columns` for each run."""
+    passed = _violations(result).values()
     for run, (cost, step) in enumerate(zip(result.total_cost, result.diverged_at, strict=True)):
-        yield run, float(cost), int(step >= 0), int(step)
+        yield run, float(cost), int(step >= 0), int(step), *(value for part in passed for value in part[run].tolist())
 
 
 def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
     """Write an experiment with every default filled in, and beside it copies of the files that it names."""
     settings, files = plain_copy(experiment.settings), experiment._files
     for table in (settings["plant"], settings["cost"], *settings["controllers"]):
-        for key in table.keys() & {"function", "regressor", "system", "output"}:
-            if isinstance(table[key], str):
+        for key in table.keys() & {"function", "regressor", "system", "output", "backup"}:
+            if isinstance(table[key], str) and table[key] not in experiment.controllers:
                 file, _, name = table[key].rpartition(":")
                 table[key] = f"{files.copy_name(file)}:{name}"
-        if "file" in table.get("prior", ()):
-            table["prior"] = files.copy_name(table["prior"]["file"])
+        for key in table.keys() & {"prior", "model"}:
+            if "file" in table[key]:
+                table[key] = files.copy_name(table[key]["file"])
     for place, contents in files.copies().items():
         (path.parent / place).parent.mkdir(parents=True, exist_ok=True)
         (path.parent / place).write_bytes(contents)
@@ -40,7 +54,8 @@ def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
 
 def save_results(path: Path, results: Mapping[str, MonteCarlo]) -> None:
     """Write every controller's per-run results and bands to one NPZ file."""
-    arrays = {name: [getattr(result, name) for result in results.values()] for name in RUN_COLUMNS[1:]}
+    columns = (*RUN_COLUMNS[1:], *_violations(next(iter(results.values()))))
+    arrays = {name: [getattr(result, name) for result in results.values()] for name in columns}
     arrays["controllers"] = list(results)
     for signal in next(iter(results.values())).bands:
         for field in Band._fields:
@@ -53,9 +68,10 @@ def load_results(path: str | os.PathLike[str]) -> dict[str, MonteCarlo]:
     path = Path(path)
     _, arrays = storage.read_archive(path / "results.npz" if path.is_dir() else path, "results")
     signals = [name.removesuffix("_step") for name in arrays if name.endswith("_step")]
+    columns = (*RUN_COLUMNS[1:], *(name for name in violations.NAMES if name in arrays))
     return {
         str(name): MonteCarlo(
-            **{column: arrays[column][i] for column in RUN_COLUMNS[1:]},
+            **{column: arrays[column][i] for column in columns},
             bands={signal: Band(*(arrays[f"{signal}_{field}"][i] for field in Band._fields)) for signal in signals},
             trajectories={},
         )

@@ -41,6 +41,12 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _backup(value: Any) -> Any:
+    if not (callable(value) or isinstance(value, str)):
+        raise ValueError(f'must be the name of another controller or "file.py:function", got {value!r:.40}')
+    return value
+
+
 def _output(value: Any) -> Any:
     return _function(value) if callable(value) or isinstance(value, str) else _numbers(value)
 
@@ -116,6 +122,9 @@ class PriorTable(Table):
     offset: Numbers = None
 
 
+ModelSource = Annotated[PriorTable | None, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
+
+
 class PracticalTable(Table):
     name: str | None = None
     scheme: Literal["practical"] = "practical"
@@ -129,9 +138,38 @@ class PracticalTable(Table):
     horizon: Whole | None = None
     objective: str | None = None
     discount: float | None = None
-    prior: Annotated[PriorTable | None, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)] = None
+    prior: ModelSource = None
     prior_weight: float | None = None
     memory: float | None = None
+    y_min: Numbers = None
+    y_max: Numbers = None
+    du_max: Numbers = None
+    move_weight: Numbers = None
+    preview: Whole | None = None
+    n_disturbances: Whole | None = None
+    backup: Annotated[Any, BeforeValidator(_backup)] = None
+
+
+class FixedLaw(Table):
+    name: str | None = None
+    scheme: str
+    u_min: Numbers = None
+    u_max: Numbers = None
+    u0: Numbers = None
+    du_max: Numbers = None
+
+
+class PidTable(FixedLaw):
+    kp: Numbers
+    ki: Numbers = None
+    kd: Numbers = None
+    dt: float | None = None
+    derivative_filter: Numbers = None
+
+
+class LqrTable(FixedLaw):
+    model: ModelSource = None
+    discount: float | None = None
 
 
 class PublishedTable(Table):
@@ -153,14 +191,21 @@ class PublishedTable(Table):
     initial_stack: Numbers = None
 
 
+SCHEME_TABLES: dict[str, type[Table]] = {"practical": PracticalTable, "pid": PidTable, "lqr": LqrTable}
+SCHEME_TABLES |= dict.fromkeys(SCHEMES, PublishedTable)
+
+
 def table_for(controller: Any) -> type[Table]:
     """The kind of table that a controller's scheme asks for."""
     scheme = controller.get("scheme", "practical") if isinstance(controller, Mapping) else "practical"
-    return PracticalTable if scheme == "practical" else PublishedTable
+    return SCHEME_TABLES[scheme]
 
 
 ControllerTable = Annotated[
-    Annotated[PracticalTable, Tag("PracticalTable")] | Annotated[PublishedTable, Tag("PublishedTable")],
+    Annotated[PracticalTable, Tag("PracticalTable")]
+    | Annotated[PidTable, Tag("PidTable")]
+    | Annotated[LqrTable, Tag("LqrTable")]
+    | Annotated[PublishedTable, Tag("PublishedTable")],
     Discriminator(lambda value: table_for(value).__name__),
 ]
 
@@ -193,8 +238,8 @@ TABLES: dict[str, type[Table]] = {
     "prior": PriorTable,
     "reference": ScheduleEntry,
     "load": ScheduleEntry,
-    "PracticalTable": PracticalTable,
-    "PublishedTable": PublishedTable,
+    "model": PriorTable,
+    **{table.__name__: table for table in SCHEME_TABLES.values()},
 }
 _WANTED = {
     "int_type": "a whole number",
@@ -209,7 +254,8 @@ _WANTED = {
 def _unknown(key: str, table: str) -> str:
     homes = [name for name, other in TABLES.items() if key in other.model_fields]
     if table.endswith("Table") and any(home.endswith("Table") for home in homes):
-        return f"is a setting of the {'published schemes' if table == 'PracticalTable' else 'practical scheme'} only"
+        kinds = [home.removesuffix("Table").lower() for home in homes if home.endswith("Table")]
+        return f"is a setting of the {' and '.join(kinds)} scheme{'s' * (len(kinds) > 1 or 'published' in kinds)} only"
     if (table, key) == ("plant", "C"):
         return "is not a known key; the matrix C is given as 'output'"
     hint = f"is not a known key; did you mean {checks.nearest(key, TABLES[table].model_fields)!r}?"
@@ -244,7 +290,7 @@ def validate(contents: Mapping[str, Any]) -> ExperimentFile:
     controllers = contents.get("controllers")
     for number, table in enumerate(controllers if isinstance(controllers, list) else (), 1):
         if isinstance(table, Mapping) and "scheme" in table:  # first, as it decides which other keys are right
-            checks.choice(f"controllers[{number}].scheme", table["scheme"], ["practical", *SCHEMES])
+            checks.choice(f"controllers[{number}].scheme", table["scheme"], SCHEME_TABLES)
     try:
         return ExperimentFile.model_validate(dict(contents))
     except ValidationError as error:

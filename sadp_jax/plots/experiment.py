@@ -17,18 +17,32 @@ from sadp_jax.studies.tune import Tuning
 
 RUN_FILES = ("states.png", "inputs.png", "costs.png")
 OUTPUTS_FILE = "outputs.png"
+VIOLATIONS_FILE = "violations.png"
 SWEEP_FILES = ("cost.png", "divergence.png")
 MOST_SWEEP_PANELS = 12
 MOST_LOAD_MARKS = 20
+MOST_DOTS = 1000
 
 
-def draw_run(folder: Path, results: Mapping[str, MonteCarlo], reference: np.ndarray | None, load: Any = None) -> None:
-    """Write `RUN_FILES`, and `OUTPUTS_FILE` for a plant with an output map."""
+def draw_run(
+    folder: Path,
+    results: Mapping[str, MonteCarlo],
+    reference: np.ndarray | None,
+    load: Any = None,
+    limits: Mapping[str, Mapping[str, Any]] | None = None,
+) -> None:
+    """Write `RUN_FILES`, `OUTPUTS_FILE` for a plant with an output map, and `VIOLATIONS_FILE` if there are `limits`."""
     states, inputs, costs = (folder / name for name in RUN_FILES)
     lost = "; diverged runs count until they diverge" if any(r.diverged.any() for r in results.values()) else ""
     signals = next(iter(results.values())).bands
     steps = signals["x"].step
     changes = np.flatnonzero(np.diff(load, axis=0).any(1)) + 1 if load is not None else np.empty(0)
+    measured = "output" if "output" in signals else "x"
+    n = signals[measured].mean.shape[1]
+    given = np.reshape(
+        [np.broadcast_to(np.ravel(side), n) for pair in (limits or {}).values() for side in pair.values()], (-1, n)
+    )
+    walls = [sorted(set(column[np.isfinite(column)])) for column in given.T]
     drawn = [(states, "x", "States", "x"), (inputs, "u", "Inputs", "u")]
     if "output" in signals:
         drawn.append((folder / OUTPUTS_FILE, "output", "Outputs", "y"))
@@ -42,13 +56,19 @@ def draw_run(folder: Path, results: Mapping[str, MonteCarlo], reference: np.ndar
                     style.spread(panel, steps, entry, i, name)
             for k, panel in enumerate(axes):
                 panel.set(ylabel=f"{letter}{k + 1}")
-                if signal == ("output" if "output" in signals else "x") and reference is not None:
+                if signal == measured and reference is not None:
                     panel.step(steps, reference[steps, k], "k--", where="post", linewidth=1, label="reference")
+                for limit in walls[k] if signal == measured else ():
+                    panel.axhline(
+                        limit, color="firebrick", linewidth=1, label="limit" if limit == walls[k][0] else None
+                    )
                 for step in changes if len(changes) <= MOST_LOAD_MARKS else ():
                     label = "load changes" if step == changes[0] else None
                     panel.axvline(step, color="grey", linestyle=":", linewidth=1.2, label=label)
             axes[-1].set(xlabel="step")
-            style.legend(axes[0])
+            style.legend(axes[0], *axes[1:])
+    if any(walls):
+        _draw_violations(folder / VIOLATIONS_FILE, results, [k for k, found in enumerate(walls) if found])
     with style.figure(costs, f"Costs{lost}", 2) as (over_time, totals):
         bands = [style.quantiles(result.bands["cost"])[0] for result in results.values()]
         for i, (name, band) in enumerate(zip(results, bands, strict=True)):
@@ -58,6 +78,20 @@ def draw_run(folder: Path, results: Mapping[str, MonteCarlo], reference: np.ndar
             style.log_scale(over_time)
         style.legend(over_time)
         style.total_costs(totals, {name: result.total_cost for name, result in results.items()})
+
+
+def _draw_violations(path: Path, results: Mapping[str, Any], outputs: list[int]) -> None:
+    outputs = outputs[: style.MOST_PANELS]
+    with style.figure(path, "Limits passed: a dot for each run", len(outputs), 2, sharey=True) as axes:
+        for k, (often, far) in zip(outputs, axes.reshape(-1, 2), strict=True):
+            for i, result in enumerate(results.values()):
+                share, peak = result.violation_share[:MOST_DOTS, k], result.violation_peak[:MOST_DOTS, k]
+                for panel, values in ((often, 100 * share), (far, peak)):
+                    places = i + np.linspace(-0.25, 0.25, len(values) + 2)[1:-1]
+                    panel.plot(values, places, ".", color=style.colour(i), alpha=0.6, clip_on=False)
+            often.set_yticks(range(len(results)), [style.label(name) for name in results])
+            often.set(xlabel=f"steps with y{k + 1} beyond a limit (%)", xlim=(0, None), ylim=(len(results) - 0.5, -0.5))
+            far.set(xlabel=f"furthest that y{k + 1} went beyond", xlim=(0, None))
 
 
 def _text(value: Any) -> str:

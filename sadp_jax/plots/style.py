@@ -59,9 +59,10 @@ def label(text: str) -> str:
     return ("\u200a" if text.startswith("_") else "") + (text if len(text) <= 40 else text[:39] + "…")
 
 
-def legend(axes: Axes) -> None:
-    """A legend beside the axes, where it hides nothing."""
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+def legend(axes: Axes, *others: Axes) -> None:
+    """A legend beside the axes, where it hides nothing, with any further lines of the `others`."""
+    lines = {name: line for a in (axes, *others) for line, name in zip(*a.get_legend_handles_labels(), strict=True)}
+    axes.legend(*((lines.values(), lines) if others else ()), loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def log_scale(axes: Axes, which: str = "y") -> None:

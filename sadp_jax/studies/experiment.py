@@ -46,6 +46,7 @@ def run_experiment(
                 reference=experiment.reference,
                 record=_shortness if isinstance(controller.estimator, ArxFilter) else None,
                 limit=settings["limit"],
+                **experiment.limits[name],
                 points=points,
                 checkpoint=None if checkpoints is None else Path(f"{checkpoints}{number}.npz"),
                 progress=progress,
@@ -65,6 +66,6 @@ def compare(results: Mapping[str, MonteCarlo]) -> dict[str, dict[str, Any]]:
     """Each controller's summary, with its paired difference from the first."""
     first = next(iter(results.values())).total_cost
     return {
-        name: statistics.summary(result.total_cost) | {"difference": statistics.difference(result.total_cost, first)}
+        name: statistics.of_runs(result) | {"difference": statistics.difference(result.total_cost, first)}
         for name, result in results.items()
     }

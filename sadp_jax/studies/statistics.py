@@ -50,3 +50,11 @@ def summary(total_cost: np.ndarray) -> dict[str, Any]:
     """What every table says of a set of runs."""
     diverged = int(np.isinf(total_cost).sum())
     return {"runs": len(total_cost), "diverged": diverged, "median": median(total_cost), "mean": mean(total_cost)}
+
+
+def of_runs(result: Any) -> dict[str, Any]:
+    """The `summary` of a Monte Carlo result. With limits, for each output: how many runs and steps passed them."""
+    if (share := result.violation_share) is None:
+        return summary(result.total_cost)
+    passed = {"runs": (share > 0).sum(0), "share": share.mean(0, dtype=float), "peak": result.violation_peak.max(0)}
+    return summary(result.total_cost) | {"violations": {name: found.tolist() for name, found in passed.items()}}

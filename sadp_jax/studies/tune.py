@@ -22,11 +22,11 @@ from sadp_jax.studies.experiment import Source
 # Tuned as logarithms, which keeps them positive, within these limits.
 POSITIVE = {
     **dict.fromkeys(("alpha", "beta", "filter_drift", "filter_noise", "initial_covariance"), (1e-30, 1e30)),
-    "probe": (1e-30, 1e30),
-    "prior_weight": (1e-30, 1e30),
+    **dict.fromkeys(("probe", "prior_weight", "derivative_filter"), (1e-30, 1e30)),
     "memory": (10, 1e30),
     "discount": (1e-30, 1),
 }
+GAINS = ("kp", "ki", "kd")  # likewise, but each entry keeps its sign, and one that is 0 stays so
 FREE = ("initial_weights", "initial_stack")
 STEP_SCALES = (8.0, 4.0, 2.0, 1.0, 0.3, 0.1, 0.01)  # a run forwards is far cheaper than a gradient, so each is tried
 GRADIENT_CLIP = 10.0  # of one run's relative gradient: a chaotic run must not drown the others
@@ -61,28 +61,36 @@ class Tuning(NamedTuple):
     seconds: float
 
 
+def _can_move(key: str, value: np.ndarray) -> bool:
+    return bool(value.any() if key in GAINS else key in FREE or (value > 0).all())
+
+
 def _starting_values(experiment: Experiment, name: str, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     table = next(table for table in experiment.settings["controllers"] if table["name"] == name)
-    values = {key: np.asarray(table[key], float) for key in (*POSITIVE, *FREE) if key in table}
+    values = {key: np.asarray(table[key], float) for key in (*POSITIVE, *GAINS, *FREE) if key in table}
     if table["scheme"] in SCHEMES:
         weights = jax.eval_shape(experiment.controllers[name].init, 0).weights
         values["initial_weights"] = np.broadcast_to(values["initial_weights"].ravel(), weights.shape)
         critic = ("alpha", "initial_weights") if SCHEMES[table["scheme"]].has_critic else ()
         usual = ["beta", *critic, "filter_drift", "filter_noise", "initial_covariance"]
+    elif table["scheme"] != "practical":
+        usual = [key for key in GAINS if key in values]
     else:
         usual = ["probe", *(["prior_weight"] if "prior" in table else [])]
     chosen = {checks.choice("a setting to tune", key, values): values[key] for key in names or ()}
     for key, value in chosen.items():
-        if key in POSITIVE and not (value > 0).all():
-            raise ValueError(f"{key} must start above 0 to be tuned")
-    chosen = chosen or {key: values[key] for key in usual if key in FREE or (values[key] > 0).all()}
+        if not _can_move(key, value):
+            raise ValueError(f"{key} must start {'away from' if key in GAINS else 'above'} 0 to be tuned")
+    chosen = chosen or {key: values[key] for key in usual if _can_move(key, values[key])}
     if not chosen:
         raise ValueError(f"{name!r} has no setting above 0 to tune")
     return chosen
 
 
-def _settings(point: Point) -> dict[str, Array]:
-    return {key: jnp.clip(jnp.exp(value), *POSITIVE[key]) if key in POSITIVE else value for key, value in point.items()}
+def _settings(start: dict[str, np.ndarray], point: Point) -> dict[str, Array]:
+    """A point holds the free settings, and the logarithms of the others over their starting values."""
+    found = {key: value if key in FREE else start[key] * jnp.exp(value) for key, value in point.items()}
+    return {key: jnp.clip(value, *POSITIVE[key]) if key in POSITIVE else value for key, value in found.items()}
 
 
 def tune(
@@ -100,7 +108,7 @@ def tune(
     Args:
         experiment: Anything that `load_experiment` takes. Its own runs and seed are kept for the final comparison.
         settings: The names of the settings to tune. By default the gains, the filter's covariances and the initial
-            weights of a published scheme, and the probe of the practical one.
+            weights of a published scheme, the probe of the practical one, and the gains of a PID that are not 0.
         controller: The controller's name; the first by default.
         iterations: The number of gradient steps.
         runs: The number of tuning seeds.
@@ -123,17 +131,19 @@ def tune(
             return monte_carlo(plant, build(**values), key, runs, steps, points=2, **options).total_cost
 
         def total(point: Point, run: Array) -> Array:
-            return simulate(plant, build(**_settings(point)), jax.random.fold_in(key, run), steps, **options).total_cost
+            return simulate(
+                plant, build(**_settings(start, point)), jax.random.fold_in(key, run), steps, **options
+            ).total_cost
 
         slopes = jax.jit(
             jax.vmap(jax.value_and_grad(total), (None, 0)),
             compiler_options=kernel.compiler_options(kernel.default_platform()),
         )
         batch = min(runs, GRADIENT_RUNS)
-        point = {name: jnp.asarray(np.log(value) if name in POSITIVE else value) for name, value in start.items()}
+        point = {name: jnp.asarray(value * (name in FREE)) for name, value in start.items()}
         best, scores = _descend(
             point,
-            lambda point: _score(costs(_settings(point), key, runs)),
+            lambda point: _score(costs(_settings(start, point), key, runs)),
             lambda point, i: _mean_slope(*slopes(point, (i * batch + np.arange(batch)) % runs)),
             optimizer or optax.adam(0.2, b1=0.5, b2=0.9),
             iterations,
@@ -144,7 +154,7 @@ def tune(
                 f"every run of {name!r} diverges, so there is no slope to follow: start from settings that work"
             )
         seconds = time.perf_counter() - started
-        tuned = start if best is point else _settings(best)
+        tuned = start if best is point else _settings(start, best)
         before, after = (costs(values, unseen, experiment.settings["runs"]) for values in (start, tuned))
     initial, final = ({key: value.tolist() for key, value in values.items()} for values in (start, tuned))
     changed = experiment.with_settings({f"controllers.{name}.{key}": value for key, value in final.items()})
