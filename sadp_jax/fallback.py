@@ -27,6 +27,15 @@ def warn(shortcut: str, error: Exception) -> None:
     )
 
 
+def warn_of_c(error: OSError) -> None:
+    """Say that the machine's C compiler is of no use, and why."""
+    warnings.warn(
+        f"compiling C failed ({error!s:.200}), so sadp_jax goes on without it, more slowly. SADP_CC=0 does not try",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
 class Shortcut:
     """Calls `fast`, and `plain` from the first time that only `plain` works. An error of both is the caller's own."""
 

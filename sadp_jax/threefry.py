@@ -15,7 +15,7 @@ _PARITY = 0x1BD11BDA
 
 def threefry(operands: Array) -> Array:
     """Two words, one after the other along the first axis, for a stack of two key words and two counter words."""
-    return jnp.concatenate(Shortcut("JAX's Threefry primitive", _by_primitive, _by_arithmetic)(*operands))
+    return jnp.concatenate(Shortcut("JAX's Threefry primitive", _by_primitive, by_arithmetic)(*operands))
 
 
 @cache
@@ -31,7 +31,7 @@ def _by_primitive(*words: Array) -> list[Array]:
     return _primitive().bind(*words)
 
 
-def _by_arithmetic(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
+def by_arithmetic(key0: Array, key1: Array, x: Array, y: Array) -> list[Array]:
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
     x, y = x + key0, y + key1
     for group in range(1, 6):

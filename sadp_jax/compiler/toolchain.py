@@ -1,0 +1,66 @@
+"""The machine's C compiler, if it has one."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from sadp_jax import fallback
+
+SWITCH = "SADP_CC"
+FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-w", "-fPIC")
+
+
+class Toolchain(NamedTuple):
+    """GCC or Clang."""
+
+    command: str
+    macros: str  # those it defines, which tell its version and every feature of this processor that it uses
+
+    @property
+    def vector_bytes(self) -> int:
+        """The size of a SIMD register."""
+        return 64 if "__AVX512DQ__" in self.macros else 32 if "__AVX2__" in self.macros else 16
+
+    def build(self, source: str) -> bytes:
+        """A shared library."""
+        with tempfile.TemporaryDirectory() as folder:
+            library = Path(folder, "program.so")
+            _run([self.command, *FLAGS, "-pipe", "-shared", "-x", "c", "-", "-o", str(library), "-lm"], source)
+            return library.read_bytes()
+
+
+def _run(command: list[str], source: str) -> str:
+    done = subprocess.run(command, input=source, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        errors = [line for line in done.stderr.splitlines() if "error" in line]
+        raise OSError(f"{command[0]}: {errors[0] if errors else f'exit status {done.returncode}'}")
+    return done.stdout
+
+
+@cache
+def _examine(command: str) -> Toolchain | None:
+    try:
+        macros = _run([command, *FLAGS, "-E", "-dM", "-x", "c", "-"], "#include <math.h>")
+    except OSError as error:
+        fallback.warn_of_c(error)
+        return None
+    return Toolchain(command, "\n".join(sorted(macros.splitlines())))
+
+
+def find() -> Toolchain | None:
+    """The compiler that `SADP_CC` names, or else on Linux `cc`."""
+    command = os.environ.get(SWITCH, shutil.which("cc") if sys.platform == "linux" else None)
+    return None if fallback.is_plain() or command in (None, "", "0") else _examine(command)
+
+
+def load(library: bytes) -> ctypes.CDLL:
+    """Load a private copy, which nothing can change once it has been checked."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        Path(folder, "program.so").write_bytes(library)
+        return ctypes.CDLL(str(Path(folder, "program.so")))

@@ -1,0 +1,94 @@
+"""The translation to C against XLA, on each kind of operation, for one run and for runs in SIMD lanes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from sadp_jax import noise
+from sadp_jax.compiler import native, packing, toolchain
+from sadp_jax.compiler.c.bounds import bound_loops
+from sadp_jax.compiler.c.graph import Loop
+from sadp_jax.compiler.c.lanes import Lanes
+from sadp_jax.compiler.c.lowering import lower
+from sadp_jax.pytree import Layout
+
+needs_cc = pytest.mark.skipif(toolchain.find() is None, reason="no C compiler")
+
+
+def arithmetic(M, v, k):
+    odd = jnp.array([jnp.nan, jnp.inf, -1e30, 0.0]) * v
+    return [
+        *(f(v) for f in (jnp.exp, jnp.tanh, jnp.sign, jnp.round, jnp.floor, jax.nn.sigmoid, jax.nn.softplus)),
+        *(v**-3, jnp.abs(v) ** v, lax.rsqrt(v * v), v % 0.3, jnp.arctan2(v, M[0]), lax.clamp(-0.5, v, M[1] ** 2)),
+        *(jnp.maximum(odd, v), jnp.minimum(v, odd), jnp.isfinite(odd), odd.astype(jnp.int32), odd.max(), odd > 0),
+        *(k // 2, lax.div(7, k), lax.rem(7, k), -k >> 1, lax.shift_left(k, 20 * k), abs(k), jnp.sign(k), ~k, k * 2**62),
+        *((v > 0) ^ (M[0] > 0), (v > 0).sum(), (M > 0).all(0), (v > 0) > (M[0] > 0), v.astype(jnp.float32)),
+    ]
+
+
+def moving(M, v, k):
+    places = jnp.array([2, 0, 2]) + k
+    return [
+        *(M.T.ravel(), M[::-1, 1::2], jnp.tile(M[:2], (2, 3)), M.reshape(2, 2, 3).sum(1), M.prod(), jnp.cumsum(M, 1)),
+        *(M @ v, jnp.einsum("ij,kj->ki", M, M), jnp.tile(M, 3).sum(0), M.argmax(1), jnp.stack([v, 2 * v], 1)),
+        lax.pad(M, 7.0, [(1, -1, 1), (-1, 2, 0)]),
+        *(M[k], lax.dynamic_slice(M, (k, 1 - k), (2, 2)), lax.dynamic_update_slice(M, v[None, :2], (k, k))),
+        *(v[places], M.at[places].get(mode="fill"), jnp.take_along_axis(M, places[:, None], 1), jnp.arange(5.0)[k]),
+        *(v.at[places].add(M[:, 0]), M.at[1, 2:].set(v[:2]), jnp.interp(v, jnp.arange(4.0) - 2, M[0]), M[:0].sum(0)),
+        noise.normal(jnp.array([1, 2], jnp.uint32), k, 3),
+        packing.unpack(Layout.of(k), packing.pack(k - 2**40)),
+    ]
+
+
+def control_flow(M, v, k):
+    def exchange(carry, row):  # each new value needs an old one that another takes the place of
+        a, b, square = carry
+        return (b, jnp.roll(a, 1) + row, square.T + jnp.outer(a, b)), a @ b
+
+    def shrink(carry):
+        return carry[0] / 2, carry[1] + 1, lax.cond(carry[0][0] > 0, lambda: carry[2] + carry[0], lambda: -carry[2])
+
+    def until_small(x):
+        return lax.while_loop(lambda carry: jnp.abs(carry[0]).max() > 0.1, shrink, (x, 0, x))
+
+    return [
+        lax.scan(exchange, (v, M[0], jnp.outer(v, M[1])), M, reverse=True),
+        until_small(v * 3.0**k),
+        jax.vmap(until_small)(M),
+        lax.switch(k, [lambda: v, lambda: M[0] * v, lambda: jnp.ones(4)]),
+        jax.grad(lambda M: lax.scan(lambda x, row: (jnp.sin(x * row), x.sum()), v, M)[1].sum())(M),
+    ]
+
+
+@needs_cc
+@pytest.mark.parametrize("function", [arithmetic, moving, control_flow])
+def test_c_computes_what_xla_does(function):
+    rng = np.random.default_rng(0)
+    batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]
+    runs = [[np.array(batch[i]) for batch in batches] for i in range(6)]
+    compiled, lanes = jax.jit(function), Lanes(4, 8)
+    traced, expected = compiled.trace(*runs[0]).jaxpr, [jax.tree.leaves(compiled(*run)) for run in runs]
+    alone = native.build(lambda: native.source(traced))
+    together = native.build(lambda: native.source(traced, lanes)).across(lanes, [], batches)
+    for i, run in enumerate(runs):
+        for place, (wanted, found, batch) in enumerate(zip(expected[i], alone(*run), together, strict=True)):
+            for value in (found, batch[i]):
+                np.testing.assert_allclose(value, np.asarray(wanted), 1e-11, err_msg=f"result {place}", strict=True)
+
+
+@pytest.mark.parametrize(
+    ("first", "going", "advance", "rounds"),
+    [
+        (0, lambda i, x: (i < 7) & (x > 0), lambda i, x: i + 2, 4),
+        (30, lambda i, x: i > 0, lambda i, x: jnp.where(x > 1, 0, i - 1), 30),
+        (0, lambda i, x: ~((i == 5) | (x > 0)), lambda i, x: i + 1, 5),
+    ],
+)
+def test_the_bound_of_a_loop_is_its_worst_case(first, going, advance, rounds):
+    def function(x):
+        return lax.while_loop(lambda carry: going(*carry), lambda carry: (advance(*carry), carry[1] / 2), (first, x))
+
+    bound_loops(program := lower(jax.make_jaxpr(function)(1.0)))
+    assert [loop.length for loop in program.body.walk() if isinstance(loop, Loop)] == [rounds]
