@@ -19,6 +19,7 @@ FLOORS = [
     "control",
     "plants",
     "simulation",
+    "export",
     "agent",
     "files",
     "studies",

@@ -21,6 +21,7 @@ from sadp_jax.compiler.packing import pack
 from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
 from sadp_jax.control.practical.forecast import Plan, plan
 from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
+from sadp_jax.export.folder import export
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.structure import Structure, structure
 from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
@@ -160,6 +161,19 @@ class Agent:
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on, bit for bit, from a file that an agent with the same controller saved."""
         self._store(self._controller, checkpoint.load(Path(path), self._controller, self.state))
+
+    @_in_own_precision
+    def export(
+        self, folder: str | os.PathLike[str], *, prefix: str = "sadp", precision: int | None = None
+    ) -> list[Path]:
+        """Write the agent as C99 that goes on from here, and return the files that were written.
+
+        Args:
+            folder: Gets `sadp.h`, `sadp.c`, a note `sadp.md` and, unless it has one, an example `main.c`.
+            prefix: Takes the place of "sadp" in all names, so that two controllers can share a program.
+            precision: 32 for `float` or 64 for `double`; the agent's own by default.
+        """
+        return export(self._controller, self.state, Path(folder), prefix, precision)
 
     @property
     def info(self) -> StepInfo | None:

@@ -8,7 +8,21 @@ from typing import Annotated, Any
 import typer
 
 import sadp_jax
-from sadp_jax.cli import cache, gradcheck, gym, identify, init, paper, plants, run, runtime, sweep, terminal, tune
+from sadp_jax.cli import (
+    cache,
+    export,
+    gradcheck,
+    gym,
+    identify,
+    init,
+    paper,
+    plants,
+    run,
+    runtime,
+    sweep,
+    terminal,
+    tune,
+)
 
 app = typer.Typer(
     help="Stacked adaptive dynamic programming: control a plant whose model nobody knows.",
@@ -26,6 +40,7 @@ for _command in (
     gym.gym,
     sweep.sweep,
     tune.tune,
+    export.export,
     gradcheck.gradcheck,
 ):
     app.command(cls=identify.ManyValues if _command is identify.identify else None)(_command)

@@ -1,0 +1,1 @@
+"""A controller and what it has learnt, as C for a microcontroller."""
