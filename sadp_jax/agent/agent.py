@@ -142,7 +142,8 @@ class Agent:
         for name, rows in record.items():
             if np.isinf(rows).any():
                 raise ValueError(f"{name} must not hold infinity, as row {np.argwhere(np.isinf(rows))[0, 0]} does")
-        state = kernel.compiled(Controller.learn, kernel.default_platform())(self._controller, self.state, **record)
+        learn = kernel.compiled(Controller.learn, kernel.default_platform())
+        state = learn(self._controller, self.state, *record.values())
         if not np.isfinite(getattr(state.model, "A", 0)).all():
             raise ValueError("the published filter cannot learn from missing values: use controller()")
         self._store(self._controller, state)
