@@ -124,7 +124,8 @@ class BoundedActor:
         plain, u = admit(stack[0]), admit(stack[0], size * signal)
 
         lower, upper = self.constraints.window(problem.previous, problem.lower, problem.upper)
-        saturated = ((plain <= lower) | (plain >= upper) | (u <= lower) | (u >= upper)).any()
+        rounding = linalg.epsilon() ** 0.75 * (jnp.abs(plain) + jnp.abs(problem.previous))  # of the way there
+        saturated = ((jnp.minimum(plain, u) <= lower + rounding) | (jnp.maximum(plain, u) >= upper - rounding)).any()
         watched = watch.count_losses(memory.watch, value, saturated & ~blind)
         stuck, doubtful = short & ~blind & watch.is_stuck(watched, model), checked.too_short | checked.suspected_short
         report = Report(
