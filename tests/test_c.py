@@ -10,7 +10,6 @@ from sadp_jax import noise
 from sadp_jax.compiler import native, packing, toolchain
 from sadp_jax.compiler.c.bounds import bound_loops
 from sadp_jax.compiler.c.graph import Loop
-from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.pytree import Layout
 
@@ -68,10 +67,10 @@ def test_c_computes_what_xla_does(function):
     rng = np.random.default_rng(0)
     batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]
     runs = [[np.array(batch[i]) for batch in batches] for i in range(6)]
-    compiled, lanes = jax.jit(function), Lanes(4, 8)
+    compiled = jax.jit(function)
     traced, expected = compiled.trace(*runs[0]).jaxpr, [jax.tree.leaves(compiled(*run)) for run in runs]
-    alone = native.build(lambda: native.source(traced))
-    together = native.build(lambda: native.source(traced, lanes)).across(lanes, [], batches)
+    alone = native.build(native.source(traced))
+    together = native.build(native.source(traced, shared=0)).across([], batches)
     for i, run in enumerate(runs):
         for place, (wanted, found, batch) in enumerate(zip(expected[i], alone(*run), together, strict=True)):
             for value in (found, batch[i]):
@@ -90,5 +89,5 @@ def test_the_bound_of_a_loop_is_its_worst_case(first, going, advance, rounds):
     def function(x):
         return lax.while_loop(lambda carry: going(*carry), lambda carry: (advance(*carry), carry[1] / 2), (first, x))
 
-    bound_loops(program := lower(jax.make_jaxpr(function)(1.0)))
-    assert [loop.length for loop in program.body.walk() if isinstance(loop, Loop)] == [rounds]
+    bound_loops(program := lower(jax.make_jaxpr(lambda xs: (function(xs[0]), jax.vmap(function)(xs)))(np.ones(3))))
+    assert [loop.length for loop in program.body.walk() if isinstance(loop, Loop)] == [rounds, rounds]

@@ -18,7 +18,7 @@ from sadp_jax.compiler import toolchain
 
 STRICT = ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror"]
 SANITISED = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-SIGNALS = ("y", "reference", "applied")
+SIGNALS = ("y", "reference", "applied", "disturbance")
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 
 
@@ -52,17 +52,18 @@ def with_flags(agent):
     return act
 
 
-def close_loop(act, steps=1000, rough=False, A=A):
-    """Rough means lost samples, an actuator that sticks, a new reference and a load."""
+def close_loop(act, steps=1000, rough=False, preview=0, disturbed=False, A=A):
+    """Rough means lost samples, an actuator that sticks, new references and a load."""
     rng, x, actions, flags, extra = np.random.default_rng(0), np.array([1.0, 0]), [], [], {}
+    references = np.outer(np.where(np.arange(steps + preview) < 600, 1.0, -2.0), [1, 0])
     for k in range(steps):
-        lost = rough & (rng.random(2) < 0.03)
-        u, raised = act(y=np.where(lost, np.nan, x + 0.01 * rng.normal(size=2)), **extra)
+        lost, load = rough & (rng.random(3) < 0.03), 0.2 * rough * np.sign(np.sin(k / 40))
+        extra |= {"reference": references[k : k + 1 + k % (preview + 1)]} if rough and k > 300 else {}
+        extra |= {"disturbance": [np.nan if lost[2] else load]} if disturbed else {}
+        u, raised = act(y=np.where(lost[:2], np.nan, x + 0.01 * rng.normal(size=2)), **extra)
         actions.append(u), flags.append(raised)
-        extra = {"reference": [1.0 if k < 600 else -2.0, 0]} if rough and k > 300 else {}
-        if rough and k % 97 == 96:
-            u = extra["applied"] = u / 2
-        x = A @ x + B @ (u + 0.2 * rough * (k > 800)) + 0.02 * rng.normal(size=2)
+        extra = {"applied": u / 2} if rough and k % 97 == 96 else {}
+        x = A @ x + B @ (extra.get("applied", u) + load) + 0.02 * rng.normal(size=2)
     return np.array(actions), flags
 
 
@@ -81,23 +82,32 @@ def own_cost(x, u):
 
 @needs_cc
 def test_the_practical_controller_goes_on_as_the_agent_does(tmp_path):
-    agent = sadp.Agent(sadp.controller(own_cost, -0.6, 0.6, lags=1, horizon=2, n_states=2, n_inputs=1), seed=3)
-    close_loop(with_flags(agent), steps=3)
+    limits = {"u_min": -0.9, "u_max": 0.9, "y_min": [-1.5, -np.inf], "du_max": 0.5}
+    agent = sadp.Agent(sadp.controller(unit_cost(), **limits, horizon=3, preview=2, n_disturbances=1), seed=3)
+    close_loop(with_flags(agent), steps=3, disturbed=True)
     agent.export(tmp_path)
-    assert compare(agent, tmp_path, rough=True) >= {"probing", "saturated", "missing"}
+    flags = compare(agent, tmp_path, rough=True, preview=2, disturbed=True)
+    assert flags >= {"probing", "saturated", "missing", "limited"}
     code = (tmp_path / "sadp.c").read_text()
     assert set(re.findall(r"#include (\S+)", code)) == {'"sadp.h"', "<math.h>"}
     loops = re.findall(r"\b(?:for|while|do|goto)\b.*", code)
     assert len(loops) > 100 and all(
-        re.match(r"for \(int (\w+) = 0; \1 < \d+( && \w+)?; \1\+\+\)", line) for line in loops
+        re.match(r"for \(int (\w+) = 0; \1 < [\d +]+( && \w+)?; \1\+\+\)", line) for line in loops
     )
 
 
 @needs_cc
-def test_a_published_controller_with_its_optimiser(tmp_path):
-    agent = sadp.Agent(sadp.paper_controller(unit_cost(), optimizer=optax.adam, beta=0.01))
+def test_a_published_controller_with_its_own_cost_and_optimiser(tmp_path):
+    agent = sadp.Agent(sadp.paper_controller(own_cost, optimizer=optax.adam, beta=0.01, n_states=2, n_inputs=1))
     agent.export(tmp_path)
     compare(agent, tmp_path, A=0.8 * A)
+
+
+@needs_cc
+def test_a_pid(tmp_path):
+    agent = sadp.Agent(sadp.pid([[0.8, 0.3]], [[0.02, 0]], [[0.1, 0]], -0.9, 0.9, du_max=0.5))
+    agent.export(tmp_path)
+    assert compare(agent, tmp_path, rough=True) >= {"saturated", "missing"}
 
 
 def small(cost=None, **settings):

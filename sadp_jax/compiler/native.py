@@ -3,7 +3,8 @@
 import ctypes
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,15 @@ import numpy as np
 from sadp_jax import fallback
 from sadp_jax.compiler import cache, toolchain
 from sadp_jax.compiler.c import scalars
-from sadp_jax.compiler.c.graph import Untranslatable
+from sadp_jax.compiler.c.graph import Program, Untranslatable
 from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.compiler.c.memory import Buffer
 from sadp_jax.compiler.c.writer import write
+from sadp_jax.pytree import is_double_precision
 
 ALIGNMENT = 64
+MOST_CONSTANTS = 100_000  # numbers, such as those of a lookup table, that are worth compiling as text
 
 _FILE = """\
 #include <math.h>
@@ -27,6 +30,7 @@ _FILE = """\
 {declarations}
 struct workspace {{ {members} char unused; }};
 const char description[] = {description};
+const int lanes = LANES;
 
 __attribute__((noinline)) static void compute(struct workspace *restrict work, {parameters}) {{
 {body}
@@ -49,15 +53,30 @@ int run({pointers}) {{
 """
 
 
-def source(traced: Any, lanes: Lanes | None = None, shared: int = 0) -> str:
-    """A C file for a closed jaxpr. With `lanes`, all arrays but the first `shared` hold one vector in each entry."""
-    program = lower(traced)
+def source(traced: Any, shared: int | None = None) -> str | None:
+    """A C file for a closed jaxpr; None if that has to be left to XLA.
+
+    If only the first arguments are `shared`, the others and the results hold a vector of runs in each entry.
+    """
+    if sum(map(np.size, traced.consts)) > MOST_CONSTANTS:
+        return None
+    try:
+        return _source(lower(traced), None if shared is None else Lanes(_width()), shared or 0)
+    except Untranslatable:
+        return None
+
+
+def _width() -> int:
+    return 8 if is_double_precision() else 4
+
+
+def _source(program: Program, lanes: Lanes | None, shared: int) -> str:
     arrays = [*program.arguments, *program.results]
     buffers = [Buffer(f"p{i}", array.dtype, bool(lanes) and i >= shared) for i, array in enumerate(arrays)]
     code = write(program, dict(zip(arrays, buffers, strict=True)), lanes)
     types = [lanes.type(b.dtype) if lanes and b.varying else scalars.TYPES[b.dtype.name] for b in buffers]
     return _FILE.format(
-        declarations="\n".join([*(lanes.declarations() if lanes else ()), *code.tables]),
+        declarations="\n".join([lanes.declarations() if lanes else "#define LANES 1", *code.tables]),
         members=" ".join(f"{kind} {name}[{length}];" for kind, name, length in code.members),
         description=json.dumps(json.dumps([(result.shape, result.dtype.name) for result in program.results])),
         parameters=", ".join(f"{kind} *restrict {buffer.name}" for kind, buffer in zip(types, buffers, strict=True)),
@@ -75,6 +94,7 @@ class Function:
         self._library = toolchain.load(library)
         description = ctypes.string_at(ctypes.addressof(ctypes.c_char.in_dll(self._library, "description")))
         self.results = [(tuple(shape), np.dtype(name)) for shape, name in json.loads(description)]
+        self.lanes = ctypes.c_int.in_dll(self._library, "lanes").value
 
     def fill(self, *arrays: np.ndarray) -> None:
         """Given the arguments and then room for the results, each contiguous and of exactly the traced type."""
@@ -86,17 +106,18 @@ class Function:
         self.fill(*arguments, *results)
         return results
 
-    def across(self, lanes: Lanes, shared: Sequence[np.ndarray], batches: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Call a program with `lanes` for each row of the `batches`."""
-        rows = len(batches[0])
-        members = np.minimum(np.arange(rows + -rows % lanes.count), rows - 1).reshape(-1, lanes.count)
-        groups = [
-            _aligned((len(members), *batch.shape[1:], lanes.count), lanes.storage(batch.dtype)) for batch in batches
-        ]
+    def across(self, shared: Sequence[np.ndarray], batches: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Call a program that has lanes, for each row of the `batches`."""
+        rows, storage = len(batches[0]), Lanes(_width()).storage
+        members = np.minimum(np.arange(rows + -rows % self.lanes), rows - 1).reshape(-1, self.lanes)
+
+        def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+            return _aligned((len(members), *shape, self.lanes), storage(dtype))
+
+        groups = [room(batch.shape[1:], batch.dtype) for batch in batches]
         for group, batch in zip(groups, batches, strict=True):
-            group[...] = np.moveaxis(batch[members], 1, -1)
-            group *= -1 if batch.dtype == bool else 1
-        results = [_aligned((len(members), *shape, lanes.count), lanes.storage(dtype)) for shape, dtype in self.results]
+            group[...] = np.moveaxis((np.where(batch, -1, 0) if batch.dtype == bool else batch)[members], 1, -1)
+        results = [room(*kind) for kind in self.results]
         for arrays in zip(*groups, *results, strict=True):
             self.fill(*shared, *arrays)
         return [
@@ -110,25 +131,32 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
 
 
-def build(write_source: Callable[[], str], name: str | None = None) -> Function | None:
-    """The program, from the cache if it is there; None if it has to be left to XLA.
+def is_available() -> bool:
+    """Whether programs can be run as C here."""
+    return toolchain.find() is not None
 
-    A `name` that stands for all that the source depends on, apart from this package, saves writing the source.
+
+def build(source: str, name: str | None = None) -> Function | None:
+    """Compile a `source`, unless the cache has it; None if there is no compiler that works.
+
+    `recall` finds it by its `name`, which must stand for all that the source depends on apart from this package.
     """
     if (compiler := toolchain.find()) is None:
         return None
-    machine = f"{toolchain.FLAGS} {compiler.macros}"
-    by_name = name and f"{machine} {cache.version()} {name}"
     try:
-        if not (library := by_name and cache.fetch(by_name)):
-            text = write_source()
-            if not (library := cache.fetch(machine + text)):
-                cache.store(machine + text, library := compiler.build(text))
-            if by_name:
-                cache.store(by_name, library)
+        if not (library := cache.fetch(compiler.identity + source)):
+            cache.store(compiler.identity + source, library := compiler.build(source))
+        if name:
+            cache.store(compiler.identity + cache.version() + name, library)
         return Function(library)
-    except Untranslatable:
-        return None
     except OSError as error:
         fallback.warn_of_c(error)
         return None
+
+
+def recall(name: str) -> Function | None:
+    """The program that was built under this name, which saves tracing it."""
+    with suppress(OSError):
+        if (compiler := toolchain.find()) and (library := cache.fetch(compiler.identity + cache.version() + name)):
+            return Function(library)
+    return None

@@ -20,12 +20,7 @@ class Toolchain(NamedTuple):
     """GCC or Clang."""
 
     command: str
-    macros: str  # those it defines, which tell its version and every feature of this processor that it uses
-
-    @property
-    def vector_bytes(self) -> int:
-        """The size of a SIMD register."""
-        return 64 if "__AVX512DQ__" in self.macros else 32 if "__AVX2__" in self.macros else 16
+    identity: str  # its flags and macros, which tell its version and every feature of this processor that it uses
 
     def build(self, source: str) -> bytes:
         """A shared library."""
@@ -50,7 +45,7 @@ def _examine(command: str) -> Toolchain | None:
     except OSError as error:
         fallback.warn_of_c(error)
         return None
-    return Toolchain(command, "\n".join(sorted(macros.splitlines())))
+    return Toolchain(command, "\n".join([*FLAGS, *sorted(macros.splitlines())]))
 
 
 def find() -> Toolchain | None:

@@ -33,6 +33,8 @@ def render(step: Step, prefix: str) -> dict[str, str]:
         "real": scalars.TYPES[real.name],
         "outputs": step.signals.y.size,
         "inputs": step.signals.applied.size,
+        "preview": step.signals.reference.shape[0] - 1,
+        "disturbances": step.signals.disturbance.size,
         "flags": "\n".join(f"#define {prefix.upper()}_{name.upper()} {1 << bit}u" for bit, name in enumerate(FLAGS)),
         "flag_rows": "\n".join(f"| `{prefix.upper()}_{name.upper()}` | {1 << bit} |" for bit, name in enumerate(FLAGS)),
         "learnt": _struct(members),

@@ -23,6 +23,7 @@ class Signals(NamedTuple):
     y: Any
     reference: Any
     applied: Any
+    disturbance: Any
 
 
 class Step(NamedTuple):
@@ -36,10 +37,11 @@ class Step(NamedTuple):
 def trace(controller: Controller, state: ControllerState) -> Step:
     """The step in the present precision."""
     controller, (n, m) = in_current_precision(controller), known_sizes(controller)
-    signals = Signals(*(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((n,), (n,), (m,))))
+    shapes = ((n,), (controller.preview + 1, n), (m,), (controller.n_disturbances,))
+    signals = Signals(*(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))
 
     def step(state: ControllerState, given: Signals) -> tuple[ControllerState, Array]:
-        following, u, info = controller.step(state, *given)
+        following, u, info = controller.step(state, *(signal if signal.size else None for signal in given))
         infinite = jnp.stack([jnp.isinf(signal).any() for signal in given]).any()
         refused = infinite | jnp.isnan(given.reference).any() | ~jnp.isfinite(u).all()  # where `Agent.act` raises
         raised = sum((jnp.uint32(getattr(info, name)) << bit for bit, name in enumerate(report.FLAGS)), jnp.uint32(0))

@@ -81,11 +81,15 @@ def _first_face(tableau: Array, sides: Array, broken: Array) -> _Face:
     def waiting(face: _Face) -> Array:
         return 1.0 * ((sides != 0) & (dot(jnp.abs(face.tableau[:count]), 1.0 * (face.held == 0)) > 0))
 
-    def hold_next(face: _Face) -> _Face:  # each pass takes a free slot, so there are at most `size`
+    def hold_next(carry: tuple[_Face, Array]) -> tuple[_Face, Array]:
+        face, passes = carry
         row = np.arange(count) == linalg.first_largest(waiting(face))
-        return _hold(face, row, dot(1.0 * row, sides))
+        return _hold(face, row, dot(1.0 * row, sides)), passes + 1
 
-    return lax.while_loop(lambda face: waiting(face).max() > 0, hold_next, face) if count > size else face
+    def going(carry: tuple[_Face, Array]) -> Array:  # each pass takes a free slot; an export needs to see that bound
+        return (waiting(carry[0]).max() > 0) & (carry[1] < size)
+
+    return lax.while_loop(going, hold_next, (face, jnp.int32(0)))[0] if count > size else face
 
 
 def _advance(face: _Face, lower: Array, upper: Array, aim: Array) -> _Face:

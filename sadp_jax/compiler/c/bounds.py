@@ -1,15 +1,15 @@
 """Prove that each `while` loop ends, by following its counters as intervals while all else is unknown."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sadp_jax.compiler.c.graph import Constant, Loop, Map, Node, Program, Untranslatable, View
+from sadp_jax.compiler.c.graph import Assignment, Constant, Loop, Map, Node, Program, Reduce, Untranslatable, View
 from sadp_jax.compiler.c.plan import Plan
 
 MOST_ROUNDS = 100_000
-Interval = tuple[int, int]
+Interval = tuple[int, int]  # holds all entries of an array
 
 # The extremes of each of these lie at the ends of its operands' intervals.
 _MONOTONE: dict[str, Callable[..., int]] = {
@@ -32,7 +32,7 @@ def bound_loops(program: Program) -> None:
 def _most_rounds(loop: Loop) -> int:
     assert loop.going is not None
     known: dict[Node, Interval] = {}
-    assignments = loop.start.assignments
+    assignments: Sequence[Assignment] = loop.start.assignments
     for rounds in range(MOST_ROUNDS + 1):
         seen = dict(known)
         after: dict[Node, Interval] = {
@@ -42,14 +42,14 @@ def _most_rounds(loop: Loop) -> int:
             return rounds
         if after == known:
             break
-        known, assignments = after, loop.body.assignments
+        known, assignments = after, loop.unmasked
     raise Untranslatable(
         f"the operation while has no counter that ends it within {MOST_ROUNDS:,} rounds, and every loop needs a bound"
     )
 
 
 def _is_counter(node: Node) -> bool:
-    return node.size == 1 and node.dtype.kind != "f"
+    return node.size > 0 and node.dtype.kind != "f"
 
 
 def _interval(node: Node, seen: dict[Node, Interval]) -> Interval:
@@ -62,12 +62,14 @@ def _interval(node: Node, seen: dict[Node, Interval]) -> Interval:
 
 def _extremes(node: Node, seen: dict[Node, Interval]) -> list[int] | None:
     if isinstance(node, Constant):
-        return [int(node.value.item())]
-    if not isinstance(node, Map | View) or not all(map(_is_counter, node.operands)):
+        return [int(node.value.min()), int(node.value.max())]
+    if not isinstance(node, Map | View | Reduce) or not all(map(_is_counter, node.operands)):
         return None
     first, *others = (_interval(operand, seen) for operand in node.operands)
     if isinstance(node, View):
         return list(first)
+    if isinstance(node, Reduce):
+        return list(first) if node.dtype.kind == "b" else None
     if node.operation == "select":
         return [end for truth in first for end in others[0 if truth else 1]]
     if node.operation in ("eq", "ne"):

@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
 
 from sadp_jax import threefry
 
@@ -69,20 +68,6 @@ def regroup_bits(dtype: Any, x: Array) -> Array:
     shifts = 8 * np.arange(0, wide, narrow, dtype=f"u{wide}")
     words = x.astype(f"u{x.dtype.itemsize}").astype(shifts.dtype)
     return (words[..., None] >> shifts if x.dtype.itemsize == wide else (words << shifts).sum(-1)).astype(dtype)
-
-
-def batched_while(params: dict[str, Any], split: int, carried: int, *operands: Array) -> list[Array]:
-    """A loop with a condition for each member of a batch: it goes on for all, and keeps what has finished."""
-
-    def going(carry: list[Array]) -> Array:
-        return jaxpr_as_fun(params["cond_jaxpr"])(*operands[:split], *carry)[0]
-
-    def advance(carry: list[Array]) -> list[Array]:
-        active, results = going(carry), jaxpr_as_fun(params["body_jaxpr"])(*operands[split:-carried], *carry)
-        pairs = zip(results, carry, strict=True)
-        return [jnp.where(jnp.expand_dims(active, range(active.ndim, new.ndim)), new, old) for new, old in pairs]
-
-    return lax.while_loop(lambda carry: going(carry).any(), advance, list(operands[-carried:]))
 
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {

@@ -127,6 +127,7 @@ class Loop:
     counter: Variable
     length: int | None
     going: Variable | None = None
+    unmasked: Sequence[Assignment] = ()  # the body, as it is for a member of a batch that has not finished
 
     @property
     def blocks(self) -> list[Block]:

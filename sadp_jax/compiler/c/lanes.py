@@ -10,11 +10,27 @@ import numpy as np
 from sadp_jax.compiler.c import scalars
 
 
-class Lanes:
-    """Vectors of `count` entries, for a program whose floating-point numbers have `width` bytes."""
+_DECLARATIONS = """\
+#if defined(__AVX512DQ__)
+#define LANES (64 / {width})
+#elif defined(__AVX2__)
+#define LANES (32 / {width})
+#else
+#define LANES (16 / {width})
+#endif
+{types}
+static inline bool any({mask} mask) {{
+  int64_t some = 0;
+  for (int lane = 0; lane < LANES; lane++) some |= mask[lane];
+  return some;
+}}"""
 
-    def __init__(self, count: int, width: int) -> None:
-        self.count, self.mask = count, np.dtype(f"i{width}")
+
+class Lanes:
+    """Vectors that fill a register, for a program whose floating-point numbers have `width` bytes."""
+
+    def __init__(self, width: int) -> None:
+        self.mask = np.dtype(f"i{width}")
 
     def storage(self, dtype: np.dtype) -> np.dtype:
         """The type of one lane."""
@@ -23,16 +39,12 @@ class Lanes:
     def type(self, dtype: np.dtype) -> str:
         return f"{self.storage(dtype).name}_lanes"
 
-    def declarations(self) -> list[str]:
+    def declarations(self) -> str:
         """What the expressions need."""
         kinds = {np.dtype(name): scalar for name, scalar in scalars.TYPES.items() if name != "bool"}
-        vector = "typedef {} {} __attribute__((vector_size({})));"
-        return [
-            *(vector.format(scalar, self.type(kind), self.count * kind.itemsize) for kind, scalar in kinds.items()),
-            f"static inline bool any({self.type(self.mask)} mask) {{",
-            f"    return {' | '.join(f'mask[{lane}]' for lane in range(self.count))};",
-            "}",
-        ]
+        vector = "typedef {} {} __attribute__((vector_size(LANES * {})));"
+        types = "\n".join(vector.format(scalar, self.type(kind), kind.itemsize) for kind, scalar in kinds.items())
+        return _DECLARATIONS.format(width=self.mask.itemsize, types=types, mask=self.type(self.mask))
 
     def spread(self, number: str, dtype: np.dtype) -> str:
         """The same number in every lane."""

@@ -12,6 +12,7 @@ from sadp_jax.compiler import primitives
 from sadp_jax.compiler.c import expansions, scalars
 from sadp_jax.compiler.c.builder import BOOL, INDEX, Builder
 from sadp_jax.compiler.c.graph import (
+    Assignment,
     Block,
     Branch,
     Constant,
@@ -127,16 +128,24 @@ class _Lowering(Builder):
     def _while(self, equation: Any, operands: list[Node]) -> list[Node]:
         carried, test = len(equation.outvars), equation.params["cond_jaxpr"]
         split, first = len(test.in_avals) - carried, operands[-carried:]
-        if test.out_avals[0].shape:  # under `vmap`
-            return self._expand(partial(expansions.batched_while, equation.params, split, carried), operands)
-        start, (*carries, going) = self._carries([*first, *self.run(test, [*operands[:split], *first])])
+
+        def tested(values: list[Node]) -> list[Node]:
+            """Under `vmap` each member of the batch has a condition, and the loop goes on while any holds."""
+            (holds,) = self.run(test, [*operands[:split], *values])
+            return [*values, holds, self.reduce("or", holds, range(len(holds.shape)))]
+
+        start, carries = self._carries(tested(first))
+        *kept, active, going = carries
         with self.inside(Block()) as body:
-            results = self.run(equation.params["body_jaxpr"], [*operands[split:-carried], *carries])
-            results += self.run(test, [*operands[:split], *results])
-            for carry, result in zip([*carries, going], results, strict=True):
+            results = tested(self.run(equation.params["body_jaxpr"], [*operands[split:-carried], *kept]))
+            unmasked = list(map(Assignment, carries, results))
+            if active.shape:
+                masks = (self.broadcast(active, old.shape, range(len(active.shape))) for old in kept)
+                results = tested([self.map("select", *parts) for parts in zip(masks, results, kept, strict=False)])
+            for carry, result in zip(carries, results, strict=True):
                 body.assign(carry, result, going)
-        self.block.statements.append(Loop(start, body, Variable((), INDEX, []), None, going))
-        return list(carries)
+        self.block.statements.append(Loop(start, body, Variable((), INDEX, []), None, going, unmasked))
+        return list(kept)
 
     def _cond(self, equation: Any, operands: list[Node]) -> list[Node]:
         branches, results = equation.params["branches"], [_variable(var.aval) for var in equation.outvars]

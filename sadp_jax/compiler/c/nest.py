@@ -133,7 +133,7 @@ class Nest:
         return self._known[depth][text]
 
     def _each_lane(self, statement: str) -> str:
-        return f"for (int lane = 0; lane < {self.lanes.count}; lane++) {statement}"
+        return f"for (int lane = 0; lane < LANES; lane++) {statement}"
 
     def text(self, term: Term, varying: bool) -> str:
         """`term`, for a place that may need a vector."""

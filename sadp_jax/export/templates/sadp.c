@@ -14,22 +14,26 @@ $initial
 $tables
 
 static void advance(${prefix}_learnt *restrict learnt, ${prefix}_workspace *restrict work, const $real *restrict y,
-                    const $real *restrict reference, const $real *restrict applied, uint32_t *restrict flags) {
-  (void)work;
+                    const $real *restrict reference, const $real *restrict applied,
+                    const $real *restrict disturbance, uint32_t *restrict flags) {
+  (void)work, (void)disturbance;
 $body
 }
 
 void ${prefix}_init(${prefix}_state *state) { state->learnt = exported; }
 
 unsigned ${prefix}_step(${prefix}_state *state, const ${prefix}_inputs *inputs, ${prefix}_real *u) {
-  $real y[$outputs], reference[$outputs], applied[$inputs];
+  $real y[$outputs], reference[($preview + 1) * $outputs], applied[$inputs], disturbance[$disturbances + 1] = {0};
   uint32_t flags;
-  for (int i = 0; i < $outputs; i++) {
-    y[i] = inputs->y ? inputs->y[i] : ($real)NAN;
-    reference[i] = inputs->reference ? inputs->reference[i] : 0;
+  for (int i = 0; i < $outputs; i++) y[i] = inputs->y ? inputs->y[i] : ($real)NAN;
+  for (int row = 0; row < $preview + 1; row++) {
+    const int given = row < inputs->preview ? row : inputs->preview > 0 ? inputs->preview : 0;
+    for (int i = 0; i < $outputs; i++)
+      reference[row * $outputs + i] = inputs->reference ? inputs->reference[given * $outputs + i] : 0;
   }
   for (int i = 0; i < $inputs; i++) applied[i] = inputs->applied ? inputs->applied[i] : state->learnt.action[i];
-  advance(&state->learnt, &state->workspace, y, reference, applied, &flags);
+  for (int i = 0; i < $disturbances; i++) disturbance[i] = inputs->disturbance ? inputs->disturbance[i] : ($real)NAN;
+  advance(&state->learnt, &state->workspace, y, reference, applied, disturbance, &flags);
   for (int i = 0; i < $inputs; i++) u[i] = state->learnt.action[i];
   return flags;
 }

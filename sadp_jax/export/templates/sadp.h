@@ -11,6 +11,8 @@ extern "C" {
 
 #define ${PREFIX}_N_OUTPUTS $outputs
 #define ${PREFIX}_N_INPUTS $inputs
+#define ${PREFIX}_N_DISTURBANCES $disturbances
+#define ${PREFIX}_PREVIEW $preview
 
 /* The bits of what ${prefix}_step returns. */
 $flags
@@ -19,9 +21,11 @@ typedef $real ${prefix}_real;
 
 /* NULL means not given. */
 typedef struct {
-  const ${prefix}_real *y;         /* [N_OUTPUTS] The measurement. NAN marks an entry as missing, and NULL all. */
-  const ${prefix}_real *reference; /* [N_OUTPUTS] What to reach; the origin if NULL. */
-  const ${prefix}_real *applied;   /* [N_INPUTS] What the actuator really did; the last action if NULL. */
+  const ${prefix}_real *y;           /* [N_OUTPUTS] The measurement. NAN marks an entry as missing, and NULL all. */
+  const ${prefix}_real *reference;   /* [1 + preview][N_OUTPUTS] What to reach, from now on; the origin if NULL. */
+  const ${prefix}_real *applied;     /* [N_INPUTS] What the actuator really did; the last action if NULL. */
+  const ${prefix}_real *disturbance; /* [N_DISTURBANCES] Measured now. NAN marks one as missing, and NULL all. */
+  int preview; /* The reference's rows after the first. The last one holds, and no more than PREVIEW are read. */
 } ${prefix}_inputs;
 
 /* All that lasts from step to step. It holds no pointer, so it can be copied and stored as it is. */
