@@ -20,14 +20,15 @@ SHORT_AXIS = 32
 def low_latency(function: Callable[[Array], Array], never: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """`function`, for an outermost `jit`. `never(argument)` must be False, though the compiler cannot know that."""
 
-    def rewritten(argument: Array) -> Array:
+    def rewritten(argument: Array) -> tuple[Array, Array]:
         zero = never(argument).astype(jnp.int32)
-        return _evaluate(zero, jax.make_jaxpr(function)(argument), argument)[0]
+        # A pair: XLA would share a long result alone between threads, and then fail to call the kernel.
+        return _evaluate(zero, jax.make_jaxpr(function)(argument), argument)[0], zero
 
     def on_calling_thread(argument: Array) -> Array:
-        result = kernel.as_one_kernel(rewritten, "cpu")(argument)
+        result, zero = kernel.as_one_kernel(rewritten, "cpu")(argument)
         # XLA runs a program that could call back into Python on the caller's own thread.
-        return lax.cond(never(argument), lambda same: jax.pure_callback(abs, same, same), lambda same: same, result)
+        return lax.cond(zero > 0, lambda same: jax.pure_callback(abs, same, same), lambda same: same, result)
 
     return on_calling_thread
 
