@@ -4,6 +4,7 @@ For tiny matrices a library call costs far more than its arithmetic, and under `
 helpers use multiply-and-sum and short loops, which XLA fuses, up to the sizes below, and the library beyond them.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 SMALL_PRODUCT = 16
 # LAPACK starts threads of its own, which on a busy machine slow a small solve a hundredfold.
 SMALL = 96
+TERMS = 8  # of a long sum, added in one pass over the result
 
 
 def epsilon() -> float:
@@ -45,6 +47,20 @@ def dot(a: Array, b: Array) -> Array:
 
         return lax.scan(add, jnp.zeros((*a.shape[:-1], b.shape[1]), jnp.result_type(a, b)), (a.T, b))[0]
     return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
+
+
+def long_dot(a: Array, b: Array) -> Array:
+    """`a @ b` for a tall matrix b. It needs no library, and is vectorised along the rows of b."""
+    if a.ndim == 1:
+        return long_dot(a[None], b)[0]
+
+    def add(total: Array, pairs: tuple[Array, Array]) -> tuple[Array, None]:
+        return sum((column[:, None] * row for column, row in zip(*pairs, strict=True)), total), None
+
+    columns, rows = (
+        jnp.pad(part, ((0, -len(b) % TERMS), (0, 0))).reshape(-1, TERMS, part.shape[1]) for part in (a.T, b)
+    )
+    return lax.scan(add, jnp.zeros((len(a), b.shape[1]), jnp.result_type(a, b)), (columns, rows))[0]
 
 
 def quadratic_form(matrix: Array, z: Array) -> Array:
@@ -142,18 +158,24 @@ def triangularise(table: Array, size: int) -> tuple[Array, Array]:
 
 def add_rows(factor: Array, rows: Array) -> tuple[Array, Array]:
     """`triangularise` for a triangular [R | Z] with further rows below it, by Householder reflections."""
+    factor, rest = reflect_into(factor, rows)
+    return factor, (rest**2).sum(0)
+
+
+def reflect_into(factor: Array, rows: Array, product: Callable[[Array, Array], Array] = dot) -> tuple[Array, Array]:
+    """The new [R | Z] of `add_rows`, and what is left of the rows below Z."""
     columns = jnp.arange(factor.shape[1])
 
     def reflect(rest: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
         k, row = line
         pivot, column = _line(row, k), _line(rest, k, 1)
         length = sqrt(pivot**2 + dot(column, column))
-        new = jnp.where(length > 0, divide(pivot, length) * row + dot(divide(column, length), rest), row)
+        new = jnp.where(length > 0, divide(pivot, length) * row + product(divide(column, length), rest), row)
         new = jnp.where(columns >= k, new, 0)
         return rest - jnp.outer(divide(column, pivot + length), row + new), new
 
     rest, factor = lax.scan(reflect, rows, (jnp.arange(len(factor)), factor))
-    return factor, (rest[:, len(factor) :] ** 2).sum(0)
+    return factor, rest[:, len(factor) :]
 
 
 def cholesky(table: Array) -> Array:

@@ -12,6 +12,8 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.linalg import divide, dot
 
+BLOCK = 32
+
 
 class Data(NamedTuple):
     """The sufficient statistics of the samples so far."""
@@ -56,10 +58,36 @@ def about(data: Data, guess: Array) -> Data:
 def posterior(data: Data, scales: Array) -> Posterior:
     """The prior is worth one sample for each regressor, in which that alone has its scale and the outputs are 0."""
     d, n = len(data.factor), len(data.squares)
-    R, Z = data.factor[:, :d], data.factor[:, d:]
     table, _ = linalg.add_rows(data.factor, jnp.concatenate([linalg.diagonal_matrix(scales), jnp.zeros((d, n))], 1))
     solved = linalg.back_substitute(jnp.concatenate([table, jnp.eye(d)], 1))
-    mean, root = solved[:, :n].T, solved[:, n:]
+    return assess(data, solved[:, :n].T, solved[:, n:], scales)
+
+
+def large_posterior(data: Data, scales: Array) -> Posterior:
+    """`posterior` in blocks, which skip the zeros of both triangles: a third of the work, in a longer program."""
+    d, n = len(data.factor), len(data.squares)
+    blocks = [(start, min(start + BLOCK, d)) for start in range(0, d, BLOCK)]
+    rest, bands = jnp.zeros((0, d + n)), []
+    for start, end in blocks:
+        prior = scales[start:end, None] * jnp.eye(end - start, d + n - start)
+        rest = jnp.concatenate([rest, prior])
+        band, rest = linalg.reflect_into(data.factor[start:end, start:], rest, linalg.long_dot)
+        bands.append(band)
+
+    solved = jnp.zeros((0, n))  # the lower right corner of [S | meanᵀ]
+    for band in reversed(bands):
+        size, later = len(band), len(solved)
+        right = jnp.pad(band[:, -n:], ((0, 0), (later, 0)))
+        if later:
+            right -= linalg.long_dot(band[:, size:-n], solved)
+        rows = linalg.back_substitute(jnp.concatenate([band[:, :size], jnp.eye(size), right], 1))
+        solved = jnp.concatenate([rows, jnp.pad(solved, ((0, 0), (size, 0)))])
+    return assess(data, solved[:, d:].T, solved[:, :d], scales)
+
+
+def assess(data: Data, mean: Array, root: Array, scales: Array) -> Posterior:
+    """The posterior with this mean and root: how well it fits the data, and how much they have determined."""
+    R, Z = jnp.split(data.factor, [len(data.factor)], 1)
     misfit = ((mean[:, None] * R).sum(-1) - Z.T) ** 2
     determined = jnp.maximum(1 - ((root * scales[:, None]) ** 2).sum(1), 0)
     return Posterior(mean, root, data.squares + misfit.sum(1), determined, scales)
