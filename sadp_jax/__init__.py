@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.control.controller import Controller as Controller
     from sadp_jax.control.controller import ControllerState as ControllerState
     from sadp_jax.control.cost import quadratic_cost as quadratic_cost
+    from sadp_jax.control.nonlinear.build import nonlinear_controller as nonlinear_controller
     from sadp_jax.control.practical.build import controller as controller
     from sadp_jax.control.practical.forecast import Plan as Plan
     from sadp_jax.control.published.build import paper_controller as paper_controller
@@ -21,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.files.logs import read_log as read_log
     from sadp_jax.files.results import load_results as load_results
     from sadp_jax.models.linear import LinearModel as LinearModel
+    from sadp_jax.models.nonlinear import NonlinearModel as NonlinearModel
     from sadp_jax.models.structure import Structure as Structure
     from sadp_jax.simulation.monte_carlo import MonteCarlo as MonteCarlo
     from sadp_jax.simulation.monte_carlo import monte_carlo as monte_carlo
@@ -41,12 +43,14 @@ _HOMES = {
     "Episode": "agent.gym",
     "run_gym": "agent.gym",
     "LinearModel": "models.linear",
+    "NonlinearModel": "models.nonlinear",
     "Structure": "models.structure",
     "Controller": "control.controller",
     "ControllerState": "control.controller",
     "StepInfo": "control.report",
     "quadratic_cost": "control.cost",
     "controller": "control.practical.build",
+    "nonlinear_controller": "control.nonlinear.build",
     "paper_controller": "control.published.build",
     "pid": "control.baselines.pid",
     "lqr": "control.baselines.lqr",

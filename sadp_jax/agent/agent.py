@@ -23,6 +23,7 @@ from sadp_jax.control.practical.forecast import Plan, plan
 from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
 from sadp_jax.export.folder import export
 from sadp_jax.models.linear import LinearModel
+from sadp_jax.models.nonlinear import NonlinearModel
 from sadp_jax.models.structure import Structure, structure
 from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 
@@ -194,9 +195,11 @@ class Agent:
 
     @property
     @_in_own_precision
-    def model(self) -> LinearModel:
+    def model(self) -> LinearModel | NonlinearModel:
         """The model learnt so far."""
-        if not hasattr(estimate := self.state.model, "A"):
+        if hasattr(estimate := self.state.model, "dynamics"):
+            return NonlinearModel.of(estimate)
+        if not hasattr(estimate, "A"):
             raise ValueError("pid and lqr learn no model")
         return LinearModel.of(estimate)
 
@@ -204,7 +207,7 @@ class Agent:
     @_in_own_precision
     def plan(self) -> Plan:
         """What the agent means to do over its stack, and what it expects of that."""
-        if not hasattr(self.state.model, "fit"):
+        if not hasattr(self.state.model, "history"):
             raise ValueError("only an agent from controller() knows how certain its plan is")
         return Plan(*map(np.asarray, _plan(self._controller, self.state)))
 
@@ -213,7 +216,7 @@ class Agent:
     def structure(self) -> Structure:
         """The order, dead times and steady gains that the data show so far."""
         estimate = self.state.model
-        if not hasattr(estimate, "fit"):
+        if not hasattr(estimate, "history"):
             raise ValueError("only an agent from controller() knows how certain its model is")
         return structure(estimate.history, estimate.fit.rows, estimate.fit.root, estimate.noise)
 

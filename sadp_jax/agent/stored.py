@@ -14,6 +14,7 @@ import numpy as np
 
 from sadp_jax.control.baselines.parts import LawActor
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
+from sadp_jax.control.nonlinear.estimator.filter import FieldFilter
 from sadp_jax.control.practical.estimator.filter import ArxFilter
 from sadp_jax.control.published.actor import GradientActor
 
@@ -91,6 +92,25 @@ STATE = {
     ".backup.proof": "supervisor.untroubled_steps",
     ".backup.probation": "supervisor.probation",
     ".backup.probe": "supervisor.probe",
+    # The nonlinear one, where it differs.
+    ".model.basis.centre": "features.centre",
+    ".model.basis.spread": "features.spread",
+    ".model.basis.known_sizes": "features.sizes",
+    ".model.fit.weights": "model.weights",
+    ".model.fit.motion": "data.mean_squared_change",
+    ".model.fit.scales": "prior.scales",
+    ".model.fit.fast": "model.is_fast",
+    ".model.fit.turn": "prior.turn",
+    ".model.belief.x": "past.state",
+    ".model.belief.covariance": "past.state_covariance",
+    ".model.y": "past.reading",
+    ".model.u": "past.input",
+    ".model.moves": "past.input_moves",
+    ".actor.plans.path": "plans.paths",
+    ".actor.plans.actions": "plans.actions",
+    ".actor.plans.gains": "plans.gains",
+    ".actor.streams": "plans.streams",
+    ".actor.step": "plans.step",
 }
 
 CONSTRAINTS = tuple(f"actor.constraints.{name}" for name in ("y_min", "y_max", "du_max", "move_weight"))
@@ -106,6 +126,10 @@ SETTINGS = {
         *("actor.law.kp", "actor.law.ki", "actor.law.kd", "actor.law.dt", "actor.law.derivative_filter"),
         *("estimator.rows", "actor.law.gain", "actor.u_min", "actor.u_max", "actor.u0", *CONSTRAINTS),
     ),
+    "nonlinear": (
+        *("actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe", "actor.ranges"),
+        *("estimator.basis.angles", "estimator.basis.known", "estimator.basis.orders"),
+    ),
     "published": (
         *("critic.steps", "critic.capped", "critic.alpha", "critic.initial_weights", "critic.regressor"),
         *("actor.objective", "actor.horizon", "actor.through_model", "actor.beta", "actor.optimizer"),
@@ -119,6 +143,8 @@ def kind(controller: Controller) -> str:
     """The key of the controller in `SETTINGS`."""
     if isinstance(controller.actor, LawActor):
         return "fixed"
+    if isinstance(controller.estimator, FieldFilter):
+        return "nonlinear"
     return "practical" if isinstance(controller.estimator, ArxFilter) else "published"
 
 

@@ -24,13 +24,15 @@ class Report(NamedTuple):
     limited: Array | bool = False
     infeasible: Array | bool = False
     backup: Array | bool = False
+    out_of_range: Array | bool = False
+    unexplored: Array | bool = False
     bellman_error: Array | float = 0.0
 
 
 FLAGS = Report._fields[:-1]
 
 
-@with_attributes(too_short=False, blind=False, limited=False, infeasible=False, backup=False)
+@with_attributes(too_short=False, blind=False, limited=False, infeasible=False, backup=False, out_of_range=False, unexplored=False)
 class StepInfo(NamedTuple):
     """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
 
@@ -51,6 +53,8 @@ class StepInfo(NamedTuple):
         limited: A limit on a measurement holds back the plan or its target.
         infeasible: Even the best plan is predicted to break a limit on a measurement.
         backup: The backup is driving, alone or while it hands over.
+        out_of_range: The state is outside the `ranges` of a nonlinear controller.
+        unexplored: The plan of a nonlinear controller goes where its model has no data.
     """
 
     probing: Array

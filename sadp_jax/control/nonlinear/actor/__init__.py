@@ -1,0 +1,1 @@
+"""Searches for a long stack on the learnt model."""

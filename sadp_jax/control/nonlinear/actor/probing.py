@@ -1,0 +1,24 @@
+"""The test signal: a few large moves while nothing is known, and then a dither that fades."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from sadp_jax import noise
+
+SMALLEST = 0.4  # of the probe, for an opening move: moves of one size could not tell u² from a constant
+DITHER = 0.3  # of the probe, at first
+FADE = 15.0  # samples
+LAST = 90.0  # samples, after which it is too small to matter
+
+
+def is_opening(experience: Array, m: int) -> Array:
+    """Whether there are too few samples to plan with."""
+    return experience < 2 * (m + 1)
+
+
+def signal(stream: Array, step: Array, experience: Array, m: int) -> Array:
+    """The signal in probes, shape (m,). Opening moves come in pairs of opposite sign, so the plant stays near."""
+    draws = 2 * noise.uniform(stream, step - step % 2, m) - 1
+    move = jnp.where(step % 2 == 0, 1, -1) * (jnp.where(draws < 0, -SMALLEST, SMALLEST) + (1 - SMALLEST) * draws)
+    dither = DITHER * jnp.exp(-experience / FADE) * noise.normal(stream, step, m)
+    return jnp.where(is_opening(experience, m), move, jnp.where(experience < LAST, dither, 0))

@@ -1,0 +1,1 @@
+"""Learns the vector field, and filters the state with it."""

@@ -1,0 +1,139 @@
+"""The features φ(x, u) of a nonlinear model: monomials of the scaled signals, times harmonics of the angles.
+
+Here and in the model, signals lie along the first axis and points along the second, which a CPU takes at once.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import combinations_with_replacement, product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sadp_jax import linalg
+from sadp_jax.pytree import pytree, static
+
+Features = Callable[[Array, Array], Array]
+
+REACH = 3.0  # half ranges from the centre, beyond which a signal is clipped: polynomials would explode
+HARMONICS = 4  # the largest ‖k‖₁ in cos k·θ and sin k·θ
+LEVELS = 6  # the largest degree + ‖k‖₁/2
+
+
+class Term(NamedTuple):
+    """One feature. Each tuple names signals, once for each power."""
+
+    monomial: tuple[int, ...]
+    wave: tuple[tuple[int, int], ...]  # (angle, sign) pairs, whose signed sum is k·θ
+    is_sine: bool
+
+    @property
+    def order(self) -> float:
+        """How far it is from the terms that most plants have: the constant, the signals, cos θ and sin θ."""
+        if not self.monomial and len(self.wave) == 1:
+            return 0
+        return max(len(self.monomial) - 1, 0) + len(self.wave) / 2
+
+
+def _waves(angles: tuple[int, ...], size: int) -> Iterator[tuple[tuple[int, int], ...]]:
+    """Each integer vector k with ‖k‖₁ = size, or its negative."""
+    for members in combinations_with_replacement(angles, size):
+        distinct = sorted(set(members))
+        for signs in product((1, -1), repeat=max(len(distinct) - 1, 0)):
+            yield tuple((angle, (1, *signs)[distinct.index(angle)]) for angle in members)
+
+
+@cache
+def choose_terms(signals: int, angles: tuple[int, ...], most: int) -> tuple[Term, ...]:
+    """The simplest terms. They come in whole families, so that no signal is favoured for its place in the state."""
+    plain = [signal for signal in range(signals) if signal not in angles]
+    chosen: list[Term] = []
+    for level in range(2 * LEVELS + 1):  # in halves
+        families: dict[tuple[int, int], list[Term]] = defaultdict(list)
+        room = most - len(chosen)
+        for size in range(level % 2, min(level, HARMONICS) + 1, 2):
+            for monomial, wave in product(
+                combinations_with_replacement(plain, (level - size) // 2), _waves(angles, size)
+            ):
+                family = (size, len({*monomial, *(angle for angle, _ in wave)}))
+                families[family] += [Term(monomial, wave, is_sine) for is_sine in (False, True)[: 1 + bool(wave)]]
+        for _, members in sorted(families.items()):
+            chosen += members if len(chosen) + len(members) <= most else []
+        if sum(map(len, families.values())) > room:
+            break
+    return tuple(chosen)
+
+
+def wrap(difference: Array, angles: tuple[int, ...]) -> Array:
+    """A difference of states, with its angles brought within ±π."""
+    if not angles:
+        return difference
+    is_angle = np.isin(np.arange(len(difference)), angles).reshape(-1, *(1,) * (difference.ndim - 1))
+    return difference - jnp.where(is_angle, 2 * np.pi * jnp.round(difference / (2 * np.pi)), 0)
+
+
+@pytree
+class Basis:
+    """The generic terms, and after them any features that the user knows."""
+
+    centre: Array  # (n + m,), of the states' ranges and the inputs' bounds
+    spread: Array  # (n + m,): half their width
+    known: Features | None
+    known_sizes: Array  # (k,): what the known features are divided by
+    n: int = static()
+    angles: tuple[int, ...] = static()
+    terms: tuple[Term, ...] = static()
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The order of each feature, shape (d,)."""
+        return np.array([*(term.order for term in self.terms), *(0,) * len(self.known_sizes)], float)
+
+    def __call__(self, z: Array) -> Array:
+        """The features, shape (d, points), of z = (x, u) with shape (n + m, points)."""
+        powers, k = np.zeros((2, len(self.terms), len(z), 1))
+        for row, term in enumerate(self.terms):
+            np.add.at(powers[row], list(term.monomial), 1)
+            np.add.at(k[row], [angle for angle, _ in term.wave], [[sign] for _, sign in term.wave] or 0)
+        factors = (jnp.where(powers > power, self._scaled(z), 1) for power in range(int(powers.max())))
+        phases = np.array([[np.pi / 2 * term.is_sine] for term in self.terms])
+        generic = math.prod(factors, start=jnp.ones(k.shape)).prod(1) * jnp.cos((k * z).sum(1) - phases)
+        return generic if self.known is None else jnp.concatenate([generic, self._known(z)])
+
+    def combine(self, weights: Array, z: Array) -> Array:
+        """`weights @ self(z)` by Horner's scheme, which never stores a feature and is ten times as fast."""
+        scaled, columns = list(self._scaled(z)), {term: column for column, term in enumerate(self.terms)}
+
+        @cache
+        def harmonic(wave: tuple[tuple[int, int], ...]) -> tuple[Array, Array]:
+            if len(wave) == 1:
+                return jnp.cos(z[wave[0][0]]), wave[0][1] * jnp.sin(z[wave[0][0]])
+            (cos, sin), (last_cos, last_sin) = harmonic(wave[:-1]), harmonic(wave[-1:])
+            return cos * last_cos - sin * last_sin, sin * last_cos + cos * last_sin
+
+        def polynomial(term: Term) -> Array:
+            total = lax.slice_in_dim(weights, columns[term], columns[term] + 1, axis=1)
+            for signal in range(max(term.monomial, default=0), len(z)):
+                if (higher := term._replace(monomial=(*term.monomial, signal))) in columns:
+                    total += scaled[signal] * polynomial(higher)
+            return total
+
+        constant, *waves = (term for term in self.terms if not term.monomial)
+        total = sum((polynomial(term) * harmonic(term.wave)[term.is_sine] for term in waves), polynomial(constant))
+        return total if self.known is None else total + linalg.long_dot(weights[:, len(columns) :], self._known(z))
+
+    def _scaled(self, z: Array) -> Array:
+        return jnp.clip((z - self.centre[:, None]) / self.spread[:, None], -REACH, REACH)
+
+    def _known(self, z: Array) -> Array:
+        return jax.vmap(partial(known_features, self.known, self.n), 1, 1)(z) / self.known_sizes[:, None]
+
+
+def known_features(features: Any, n: int, z: Array) -> Array:
+    """A user's features at one point, shape (k,)."""
+    return jnp.asarray(features(z[:n], z[n:]), float).reshape(-1)
