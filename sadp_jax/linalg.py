@@ -124,11 +124,12 @@ def solve(matrix: Array, right: Array) -> Array:
     rows = jnp.arange(size)
 
     def eliminate(k: Array, table: Array) -> Array:
-        best = rows == first_largest(jnp.where(rows >= k, jnp.abs(_line(table, k, 1)), -1))
-        pivot_row = jnp.where(best[:, None], table, 0).sum(0)
-        pivot_row = pivot_row / _line(pivot_row, k)
-        table = jnp.where(best[:, None], _line(table, k), table)
-        return jnp.where((rows == k)[:, None], pivot_row, table - jnp.outer(_line(table, k, 1), pivot_row))
+        column = _line(table, k, 1)
+        best = rows == first_largest(jnp.where(rows >= k, jnp.abs(column), -1))
+        pivot_row = jnp.where(best[:, None], table, 0).sum(0) * (1 / jnp.where(best, column, 0).sum())
+        # Row k moves to the pivot's place in the same pass that eliminates.
+        table, column = jnp.where(best[:, None], _line(table, k), table), jnp.where(best, _line(column, k), column)
+        return jnp.where((rows == k)[:, None], pivot_row, table - jnp.outer(column, pivot_row))
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]
 
