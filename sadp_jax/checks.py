@@ -21,6 +21,11 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any value is traced, and otherwise NumPy, which does not compile each operation first."""
+    return jnp if is_traced(values) else np
+
+
 def real(name: str, value: Any) -> Any:
     """`value` as a float array in NumPy, or in JAX if it is traced. A masked entry becomes NaN."""
     if is_traced(value):

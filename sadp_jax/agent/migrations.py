@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from sadp_jax.agent import stored
 from sadp_jax.control.constraints import UNBOUNDED

@@ -6,7 +6,7 @@ The code's own names may change. These may not, unless `migrations` goes with it
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from sadp_jax.control.baselines.parts import LawActor
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
 from sadp_jax.control.nonlinear.estimator.filter import FieldFilter
 from sadp_jax.control.practical.estimator.filter import ArxFilter
-from sadp_jax.control.published.actor import GradientActor
+
+if TYPE_CHECKING:  # it imports optax, which an agent may never need
+    from sadp_jax.control.published.actor import GradientActor
 
 # The place of a leaf in `ControllerState`, and its stored name. Any other leaf is a user's, and goes by its place.
 STATE = {
@@ -169,7 +171,7 @@ def _values(function: Any, n: int, m: int, *, in_pairs: bool) -> Any:
     return jax.lax.map(lambda z: function(z[:n], z[n:]), points)
 
 
-def _first_change(actor: GradientActor, m: int) -> Any:
+def _first_change(actor: "GradientActor", m: int) -> Any:
     stack, optimizer = jnp.ones((actor.horizon, m)), actor.transformation()
     return optimizer.update(stack / 3, optimizer.init(stack), stack, value=1.0, grad=stack / 3, value_fn=jnp.sum)[0]
 

@@ -1,7 +1,5 @@
 """The limits that a controller is given, checked."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,7 +45,7 @@ class Constraints:
 
 def _limit(name: str, value: ArrayLike, size: int | None) -> Array:
     value = checks.real(name, value)
-    xp: Any = jnp if checks.is_traced(value) else np
+    xp = checks.namespace(value)
     value = xp.where(abs(value) >= UNBOUNDED, xp.copysign(np.inf, value), value)
     return checks.per_channel(name, value, size, infinite=True)
 
@@ -67,7 +65,9 @@ def interval(letter: str, low: ArrayLike | None, high: ArrayLike | None, size: i
 def resting_input(u0: ArrayLike | None, lower: Array, upper: Array, m: int | None, default: ArrayLike = 0) -> Array:
     """The argument u0."""
     if u0 is None:
-        return jnp.clip(checks.per_channel("u0", default, m), lower, upper)
+        given = (checks.per_channel("u0", default, m), lower, upper)
+        xp = checks.namespace(given)
+        return jnp.asarray(xp.clip(*map(xp.asarray, given)))
     u0 = checks.per_channel("u0", u0, m)
     if not checks.is_traced((u0, lower, upper)) and np.any((np.asarray(u0) < lower) | (np.asarray(u0) > upper)):
         raise ValueError(f"u0 must lie between u_min and u_max: got {u0}, outside {lower} to {upper}")

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,6 +90,8 @@ class Controller:
         Returns:
             The new state, the action of shape (m,), and a `StepInfo`.
         """
+        import chex  # slow to import, and an agent whose program is cached never gets here
+
         n, m = known_sizes(self)
         y = _signal("y", y, n)
         if is_disturbed(self, "disturbance", disturbance):

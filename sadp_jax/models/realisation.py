@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 NEW_DIRECTION = 1e-10  # the share of a vector that must lie outside a subspace for it to count as new
 SLOW = np.exp(0.01j)  # z at a low frequency, where an ARX form is most sensitive to rounding

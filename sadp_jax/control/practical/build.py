@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
@@ -117,12 +118,10 @@ def controller(
     lower, upper = interval("u", u_min, u_max, m)
     u0 = resting_input(u0, lower, upper, m, held)
     constraints = checked_constraints(n, m, y_min, y_max, du_max, move_weight)
-    limited = jnp.isfinite(upper - lower) & (upper > lower)
-    usual = jnp.where(limited, PROBE_SHARE * (jnp.where(limited, upper, 0) - jnp.where(limited, lower, 0)), 1.0)
-    probe = usual if probe is None else checks.per_channel("probe", probe, m, least=0)
+    probe, input_scale = _probe(None if probe is None else checks.per_channel("probe", probe, m, least=0), lower, upper)
     discount = checks.scalar("discount", discount, positive=True, most=1)
     estimator = ArxFilter(
-        input_scale=jnp.where(probe > 0, probe, usual),
+        input_scale=input_scale,
         u0=u0,
         prior=prior,
         prior_weight=prior_weight,
@@ -138,6 +137,16 @@ def controller(
     return verified(
         Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m, supervisor(backup), preview, k)
     )
+
+
+def _probe(given: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
+    """The probe's size, and a size for each input that is not 0."""
+    xp = checks.namespace(given, lower, upper)
+    lower, upper = xp.asarray(lower), xp.asarray(upper)
+    limited = xp.isfinite(upper - lower) & (upper > lower)
+    usual = xp.where(limited, PROBE_SHARE * (xp.where(limited, upper, 0) - xp.where(limited, lower, 0)), 1.0)
+    probe = usual if given is None else xp.asarray(given)
+    return jnp.asarray(probe), jnp.asarray(xp.where(probe > 0, probe, usual))
 
 
 def _lags(lags: int | str | None, max_lags: int | None, prior: conversion.Prior | None) -> int | None:
