@@ -13,7 +13,7 @@ from support import DATA, A, B, drive, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import storage
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, native
 
 
 def plant(x, u):
@@ -33,6 +33,7 @@ def test_these_tests_run_act_as_it_is_shipped():
     xs = drive(learner, plant, [1, 0], 100)[0]
     assert np.abs(xs[-1]).max() < 0.2
     assert kernel.compiler_options("cpu") == kernel.OPTIONS and not learner._programs.act.given_up
+    assert bool(learner._programs.act.fast.compiled) == native.is_available()
 
 
 def test_agent_takes_the_steps_of_the_pure_controller():
@@ -183,13 +184,13 @@ def test_a_bad_call_changes_nothing(call, message):
     assert same(learner.state, before)
 
 
-def test_new_bounds_and_references_do_not_compile():
+def test_new_bounds_and_references_do_not_compile(monkeypatch):
     learner = agent()
     drive(learner, plant, [1, 0], 20)
-    compiled = learner._programs.act.fast._cache_size()
+    monkeypatch.setattr(sadp.Controller, "step", lambda *_: pytest.fail("traced again"))
     learner.controller = sadp.controller(unit_cost(), -0.01, 0.01)
     assert learner.act([5, 0], reference=[1, 0]) == -0.01
-    assert agent(u_max=9)._programs is learner._programs and learner._programs.act.fast._cache_size() == compiled
+    assert agent(u_max=9)._programs is learner._programs
 
 
 class Toy(gymnasium.Env):

@@ -10,7 +10,7 @@ from support import A, B
 
 import sadp_jax as sadp
 from sadp_jax import fallback, threefry
-from sadp_jax.compiler import dispatch, entrywise, kernel
+from sadp_jax.compiler import dispatch, entrywise, kernel, toolchain
 
 PLANT = sadp.plants.linear(A, B, x0=[1, 0], process_noise=0.1)
 
@@ -24,6 +24,13 @@ def results(*uses):
         "monte_carlo": lambda: sadp.monte_carlo(PLANT, controller, 0, 2, 4, chunk_size=2).total_cost,
     }
     return {use: np.array(calls[use]()) for use in uses or calls}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_c_compiler():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(toolchain.SWITCH, "0")
+        yield
 
 
 @pytest.fixture(scope="module")

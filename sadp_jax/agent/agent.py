@@ -30,7 +30,7 @@ from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 _TOO_SHORT = FLAGS.index("too_short")
-_init, _reset, _pack = jax.jit(Controller.init), jax.jit(Controller.reset), jax.jit(pack)
+_reset, _pack = jax.jit(Controller.reset), jax.jit(pack)
 
 
 @jax.jit
@@ -70,9 +70,10 @@ class Agent:
             raise ValueError(f"controller must be made by controller, pid or the like, got {controller!r:.60}")
         controller, self._double_precision = in_current_precision(controller), is_double_precision()
         self._n, self._m = known_sizes(controller)
-        state = _init(controller, checks.random_key("seed", seed))
+        key, state = checks.random_key("seed", seed), jax.eval_shape(Controller.init, controller, 0)
         self._programs = programs(Layout.of((controller, state)), kernel.default_platform())
-        self._store(controller, state)
+        self._controller, self._acted = controller, False
+        self._buffer = np.asarray(self._programs.start(controller, key))
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX would round its own arrays to the precision of the process that unpickles them.
@@ -83,7 +84,7 @@ class Agent:
         vars(self).update(attributes)
         with jax.enable_x64(self._double_precision):
             self._controller = jax.device_put(self._controller)
-            state = jax.eval_shape(_init, self._controller, 0)
+            state = jax.eval_shape(Controller.init, self._controller, 0)
             self._programs = programs(Layout.of((self._controller, state)), kernel.default_platform())
             if len(self._buffer) != self._programs.head + len(jax.eval_shape(_pack, (self._controller, state))):
                 raise ValueError("this agent was pickled by another release of sadp_jax: use save and load instead")

@@ -1,7 +1,6 @@
 """The folder of compiled programs, which lets a command start quickly the second time."""
 
 import glob
-import os
 import re
 import warnings
 from contextlib import suppress
@@ -14,9 +13,10 @@ def use() -> None:
     """Have JAX keep every program that it compiles."""
     import jax
 
+    from sadp_jax.compiler import cache
+
     with suppress(OSError, RuntimeError):  # without a place for it, commands only start more slowly
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = jax.config.values["jax_compilation_cache_dir"] or str(home / "sadp_jax")
+        folder = cache.folder()
         if "://" not in folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", folder)

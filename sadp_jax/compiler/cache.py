@@ -3,13 +3,10 @@
 import hashlib
 import os
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import jax
-import numpy as np
 
-import sadp_jax
 from sadp_jax import storage
 
 MOST_BYTES = 2**28  # beyond this, the entries that were used longest ago go
@@ -20,15 +17,6 @@ def folder() -> str:
     """Where this package and JAX keep what they compile."""
     chosen = jax.config.values["jax_compilation_cache_dir"]
     return chosen or str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sadp_jax")
-
-
-@cache
-def version() -> str:
-    """Stands for all code that decides what a program of this package computes, even in a checkout being edited."""
-    digest = hashlib.sha256(f"{sadp_jax.__version__} {jax.__version__} {np.__version__}".encode())
-    for source in sorted(Path(sadp_jax.__file__).parent.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
 
 
 def _entry(key: str) -> Path | None:

@@ -3,10 +3,11 @@
 import ctypes
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
+import jax
 import numpy as np
 
 from sadp_jax import fallback
@@ -17,7 +18,7 @@ from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.compiler.c.memory import Buffer
 from sadp_jax.compiler.c.writer import write
-from sadp_jax.pytree import is_double_precision
+from sadp_jax.pytree import Layout, is_double_precision, is_key
 
 ALIGNMENT = 64
 MOST_CONSTANTS = 100_000  # numbers, such as those of a lookup table, that are worth compiling as text
@@ -73,12 +74,12 @@ def _width() -> int:
 def _source(program: Program, lanes: Lanes | None, shared: int) -> str:
     arrays = [*program.arguments, *program.results]
     buffers = [Buffer(f"p{i}", array.dtype, bool(lanes) and i >= shared) for i, array in enumerate(arrays)]
-    code = write(program, dict(zip(arrays, buffers, strict=True)), lanes)
+    code = write(program, dict(zip(arrays, buffers, strict=True)), lanes, hinted=True)
     types = [lanes.type(b.dtype) if lanes and b.varying else scalars.TYPES[b.dtype.name] for b in buffers]
     return _FILE.format(
         declarations="\n".join([lanes.declarations() if lanes else "#define LANES 1", *code.tables]),
         members=" ".join(f"{kind} {name}[{length}];" for kind, name, length in code.members),
-        description=json.dumps(json.dumps([(result.shape, result.dtype.name) for result in program.results])),
+        description=json.dumps(json.dumps([[(a.shape, a.dtype.name) for a in side] for side in program[:2]])),
         parameters=", ".join(f"{kind} *restrict {buffer.name}" for kind, buffer in zip(types, buffers, strict=True)),
         body=code.body,
         pointers=", ".join(f"void *{buffer.name}" for buffer in buffers),
@@ -93,33 +94,46 @@ class Function:
     def __init__(self, library: bytes) -> None:
         self._library = toolchain.load(library)
         description = ctypes.string_at(ctypes.addressof(ctypes.c_char.in_dll(self._library, "description")))
-        self.results = [(tuple(shape), np.dtype(name)) for shape, name in json.loads(description)]
+        self.arguments, self.results = (
+            [(tuple(shape), np.dtype(name)) for shape, name in side] for side in json.loads(description)
+        )
         self.lanes = ctypes.c_int.in_dll(self._library, "lanes").value
+        self._library.run.argtypes = [ctypes.c_void_p] * (len(self.arguments) + len(self.results))
 
-    def fill(self, *arrays: np.ndarray) -> None:
-        """Given the arguments and then room for the results, each contiguous and of exactly the traced type."""
-        if self._library.run(*[ctypes.c_void_p(array.ctypes.data) for array in arrays]):
+    def _checked(self, arguments: Sequence[Any]) -> list[np.ndarray]:
+        """C reads whatever it is pointed at, so each argument must be exactly what was traced."""
+        arrays = [
+            np.asarray(value, dtype, order="C") for value, (_, dtype) in zip(arguments, self.arguments, strict=True)
+        ]
+        for array, (shape, _) in zip(arrays, self.arguments, strict=True):
+            if array.shape != shape:
+                raise ValueError(f"a program for shape {shape} was given shape {array.shape}")
+        return arrays
+
+    def _run(self, *arrays: np.ndarray) -> None:
+        if self._library.run(*[array.ctypes.data for array in arrays]):
             raise MemoryError("no memory is left for a compiled program's arrays")
 
-    def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
+    def __call__(self, *arguments: Any) -> list[np.ndarray]:
         results = [np.empty(*kind) for kind in self.results]
-        self.fill(*arguments, *results)
+        self._run(*self._checked(arguments), *results)
         return results
 
-    def across(self, shared: Sequence[np.ndarray], batches: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def across(self, shared: Sequence[Any], batches: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Call a program that has lanes, for each row of the `batches`."""
         rows, storage = len(batches[0]), Lanes(_width()).storage
+        shared = self._checked([*shared, *(batch[0] for batch in batches)])[: len(shared)]
         members = np.minimum(np.arange(rows + -rows % self.lanes), rows - 1).reshape(-1, self.lanes)
 
         def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
             return _aligned((len(members), *shape, self.lanes), storage(dtype))
 
-        groups = [room(batch.shape[1:], batch.dtype) for batch in batches]
+        groups = [room(*kind) for kind in self.arguments[len(shared) :]]
         for group, batch in zip(groups, batches, strict=True):
             group[...] = np.moveaxis((np.where(batch, -1, 0) if batch.dtype == bool else batch)[members], 1, -1)
         results = [room(*kind) for kind in self.results]
         for arrays in zip(*groups, *results, strict=True):
-            self.fill(*shared, *arrays)
+            self._run(*shared, *arrays)
         return [
             np.moveaxis(result, -1, 1).reshape(members.size, *shape)[:rows].astype(dtype, copy=False)
             for result, (shape, dtype) in zip(results, self.results, strict=True)
@@ -139,7 +153,7 @@ def is_available() -> bool:
 def build(source: str, name: str | None = None) -> Function | None:
     """Compile a `source`, unless the cache has it; None if there is no compiler that works.
 
-    `recall` finds it by its `name`, which must stand for all that the source depends on apart from this package.
+    `recall` finds it by its `name`, which must stand for all that the source depends on.
     """
     if (compiler := toolchain.find()) is None:
         return None
@@ -147,7 +161,7 @@ def build(source: str, name: str | None = None) -> Function | None:
         if not (library := cache.fetch(compiler.identity + source)):
             cache.store(compiler.identity + source, library := compiler.build(source))
         if name:
-            cache.store(compiler.identity + cache.version() + name, library)
+            cache.store(compiler.identity + name, library)
         return Function(library)
     except OSError as error:
         fallback.warn_of_c(error)
@@ -157,6 +171,38 @@ def build(source: str, name: str | None = None) -> Function | None:
 def recall(name: str) -> Function | None:
     """The program that was built under this name, which saves tracing it."""
     with suppress(OSError):
-        if (compiler := toolchain.find()) and (library := cache.fetch(compiler.identity + cache.version() + name)):
+        if (compiler := toolchain.find()) and (library := cache.fetch(compiler.identity + name)):
             return Function(library)
     return None
+
+
+class Preferred:
+    """A function that returns one array, for arguments of one layout: as C if possible, and else `otherwise`."""
+
+    def __init__(self, function: Callable[..., Any], otherwise: Callable[..., Any], name: str | None) -> None:
+        self._function, self._otherwise, self._name = function, otherwise, name
+        self._tried, self.compiled = False, cast(Function | None, None)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._tried:
+            self.compiled, self._tried = self._compile(arguments), True
+        if self.compiled is None:
+            return self._otherwise(*arguments)
+        return self.compiled(*map(_plain, jax.tree.leaves(arguments)))[0]
+
+    def _compile(self, arguments: Sequence[Any]) -> Function | None:
+        if not is_available():
+            return None
+        name = self._name and f"{self._name} {self._function.__name__} {[str(a) for a in Layout.of(arguments).leaves]}"
+        if name and (known := recall(name)):
+            return known
+        text = source(jax.make_jaxpr(self._function)(*arguments))
+        return build(text, name) if text else None
+
+
+def _plain(leaf: Any) -> Any:
+    return (
+        jax.random.key_data(leaf)
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) and is_key(leaf.dtype)
+        else leaf
+    )

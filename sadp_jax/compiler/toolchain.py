@@ -13,20 +13,25 @@ from typing import NamedTuple
 from sadp_jax import fallback
 
 SWITCH = "SADP_CC"
-FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-w", "-fPIC")
+# -O2 takes three times as long. What it would gain is in the source's pragmas, and in the two flags after -O1.
+FLAGS = (
+    *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fopenmp-simd", "-march=native"),
+    *("-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-fPIC", "-w"),
+)
 
 
 class Toolchain(NamedTuple):
     """GCC or Clang."""
 
     command: str
+    flags: tuple[str, ...]
     identity: str  # its flags and macros, which tell its version and every feature of this processor that it uses
 
     def build(self, source: str) -> bytes:
         """A shared library."""
         with tempfile.TemporaryDirectory() as folder:
             library = Path(folder, "program.so")
-            _run([self.command, *FLAGS, "-pipe", "-shared", "-x", "c", "-", "-o", str(library), "-lm"], source)
+            _run([self.command, *self.flags, "-pipe", "-shared", "-x", "c", "-", "-o", str(library), "-lm"], source)
             return library.read_bytes()
 
 
@@ -39,19 +44,19 @@ def _run(command: list[str], source: str) -> str:
 
 
 @cache
-def _examine(command: str) -> Toolchain | None:
+def _examine(command: str, flags: tuple[str, ...]) -> Toolchain | None:
     try:
-        macros = _run([command, *FLAGS, "-E", "-dM", "-x", "c", "-"], "#include <math.h>")
+        macros = _run([command, *flags, "-E", "-dM", "-x", "c", "-"], "#include <math.h>")
     except OSError as error:
         fallback.warn_of_c(error)
         return None
-    return Toolchain(command, "\n".join([*FLAGS, *sorted(macros.splitlines())]))
+    return Toolchain(command, flags, "\n".join([*flags, *sorted(macros.splitlines())]))
 
 
 def find() -> Toolchain | None:
     """The compiler that `SADP_CC` names, or else on Linux `cc`."""
     command = os.environ.get(SWITCH, shutil.which("cc") if sys.platform == "linux" else None)
-    return None if fallback.is_plain() or command in (None, "", "0") else _examine(command)
+    return None if fallback.is_plain() or command in (None, "", "0") else _examine(command, FLAGS)
 
 
 def load(library: bytes) -> ctypes.CDLL:

@@ -41,7 +41,8 @@ def trace(controller: Controller, state: ControllerState) -> Step:
     signals = Signals(*(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))
 
     def step(state: ControllerState, given: Signals) -> tuple[ControllerState, Array]:
-        following, u, info = controller.step(state, *(signal if signal.size else None for signal in given))
+        disturbance = given.disturbance if controller.n_disturbances else None
+        following, u, info = controller.step(state, given.y, given.reference, given.applied, disturbance)
         infinite = jnp.stack([jnp.isinf(signal).any() for signal in given]).any()
         refused = infinite | jnp.isnan(given.reference).any() | ~jnp.isfinite(u).all()  # where `Agent.act` raises
         raised = sum((jnp.uint32(getattr(info, name)) << bit for bit, name in enumerate(report.FLAGS)), jnp.uint32(0))

@@ -70,6 +70,18 @@ def regroup_bits(dtype: Any, x: Array) -> Array:
     return (words[..., None] >> shifts if x.dtype.itemsize == wide else (words << shifts).sum(-1)).astype(dtype)
 
 
+def random_bits(words: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
+    """`jax.random.bits` for the two words of a Threefry key."""
+    from jax.extend.random import threefry_prng_impl
+
+    return threefry_prng_impl.random_bits(words, bit_width, shape)
+
+
+def _counters(shape: tuple[int, ...]) -> list[Array]:
+    """The high and the low word of each entry's serial number."""
+    return [jnp.zeros(shape, jnp.uint32), jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)]
+
+
 EXPANSIONS: dict[str, Callable[..., Any]] = {
     "argmax": partial(_place_of, jnp.max),
     "argmin": partial(_place_of, jnp.min),
@@ -79,6 +91,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "cumprod": partial(_cumulative, lax.mul),
     "cumsum": partial(_cumulative, lax.add),
     "dot_general": _dot_general,
+    "iota_2x32_shape": _counters,
     "le_to": lambda a, b: (a <= b) | (b != b),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),

@@ -9,7 +9,6 @@ import numpy as np
 
 from sadp_jax.compiler.c import scalars
 
-
 _DECLARATIONS = """\
 #if defined(__AVX512DQ__)
 #define LANES (64 / {width})

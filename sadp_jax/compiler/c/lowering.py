@@ -28,17 +28,26 @@ from sadp_jax.compiler.c.graph import (
 
 _UNCHANGED = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name", "sharding_constraint"}
 
+_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+
 
 def lower(traced: Any, updates: Mapping[int, int] | None = None) -> Program:
     """The graph of a closed jaxpr. Result i takes the place of argument `updates[i]`."""
-    if foreign := [aval.dtype for aval in (*traced.in_avals, *traced.out_avals) if _type(aval.dtype) is None]:
+    kinds = [aval for aval in traced.in_avals if not _is_threefry_key(aval)] + list(traced.out_avals)
+    if foreign := [aval.dtype for aval in kinds if _type(aval.dtype) is None]:
         raise Untranslatable(f"values of the type {foreign[0]} cannot be written in C")
-    lowering, arguments = _Lowering(), [_variable(aval) for aval in traced.in_avals]
+    lowering, arguments = (
+        _Lowering(),
+        [_variable(_WORDS if _is_threefry_key(aval) else aval) for aval in traced.in_avals],
+    )
+    values = [
+        _key(node) if _is_threefry_key(aval) else node for node, aval in zip(arguments, traced.in_avals, strict=True)
+    ]
     results = [
         arguments[updates[i]] if updates and i in updates else _variable(aval)
         for i, aval in enumerate(traced.out_avals)
     ]
-    for result, value in zip(results, lowering.run(traced, arguments), strict=True):
+    for result, value in zip(results, lowering.run(traced, values), strict=True):
         lowering.block.assign(result, value)
     return Program(arguments, results, lowering.block)
 
@@ -47,6 +56,15 @@ def _type(dtype: Any) -> np.dtype | None:
     if dtype == jax.dtypes.float0:  # the derivative of an integer, which is never read
         return BOOL
     return dtype if isinstance(dtype, np.dtype) and dtype.name in scalars.TYPES else None
+
+
+def _is_threefry_key(aval: Any) -> bool:
+    return str(aval.dtype) == "key<fry>" and not aval.shape
+
+
+def _key(words: Node) -> Node:
+    """Bits can be drawn from a key that is an argument. Nothing else can be done with it."""
+    return Foreign((), BOOL, [words], "a random key")
 
 
 def _variable(like: Any) -> Variable:
@@ -76,6 +94,8 @@ class _Lowering(Builder):
             raise Untranslatable(f"the operation {name} cannot be written in C")
         if name in _UNCHANGED:
             return operands
+        if name == "random_bits" and isinstance(key := operands[0], Foreign) and key.operands:
+            return self._expand(partial(expansions.random_bits, **params), key.operands)
         if all(_type(var.aval.dtype) is not None for var in (*equation.invars, *equation.outvars)):
             if not any(aval.size for aval in avals):
                 return [self.constant(0, _type(aval.dtype), aval.shape) for aval in avals]

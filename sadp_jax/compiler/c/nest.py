@@ -15,6 +15,8 @@ from sadp_jax.compiler.c.graph import Shape
 from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.memory import Buffer, Memory
 
+VECTORISED = 8  # entries, from which a loop is worth SIMD instructions
+UNROLLED = 64  # lines, up to which an inner loop is written out
 _VALUE = re.compile(r"\bv\d+\b")
 
 
@@ -63,7 +65,8 @@ class Index:
 class Nest:
     """Writes statements into the loops that are open."""
 
-    def __init__(self, lanes: Lanes | None) -> None:
+    def __init__(self, lanes: Lanes | None, hinted: bool) -> None:
+        self._hinted = hinted
         self.lanes: Any = lanes
         self.memory = Memory()
         self.levels: list[list[str]] = [[]]  # the lines of the present block, and of each open loop over entries
@@ -104,20 +107,28 @@ class Nest:
         self.forget()
 
     @contextmanager
-    def _loop(self, length: int) -> Iterator[Index]:
+    def _loop(self, length: int, simd: str | None) -> Iterator[Index]:
         i = self.name("i")
         self.levels.append([])
         self._known.append({})
         yield Index.of(Term(i, INDEX, len(self.levels) - 1))
         self._known.pop()
         body = self.levels.pop()
+        if self._hinted and not any(line.startswith("for (int i") for line in body):
+            self.levels[-1] += self._hint(length, len(body), simd)
         self.levels[-1] += [f"for (int {i} = 0; {i} < {length}; {i}++) {{", *(f"  {line}" for line in body), "}"]
 
+    def _hint(self, length: int, lines: int, simd: str | None) -> list[str]:
+        """What to do with an innermost loop. A compiler that is left to find out takes three times as long."""
+        if self.lanes is None and simd is not None and length >= VECTORISED:
+            return [f"#pragma omp simd {simd}"]
+        return [f"#pragma GCC unroll {length}"] if len(self.levels) > 1 and length * lines <= UNROLLED else []
+
     @contextmanager
-    def loops(self, shape: Shape) -> Iterator[list[Index | int]]:
-        """Run through all indices of an array."""
+    def loops(self, shape: Shape, simd: str | None = "") -> Iterator[list[Index | int]]:
+        """Run through all indices of an array. `simd` has OpenMP's clauses, or is None if the order matters."""
         with ExitStack() as stack:
-            yield [stack.enter_context(self._loop(length)) if length > 1 else 0 for length in shape]
+            yield [stack.enter_context(self._loop(length, simd)) if length > 1 else 0 for length in shape]
 
     def define(self, text: str, dtype: np.dtype, depth: int, varying: bool, by_lane: bool = False) -> Term:
         """Give a name to the value of an expression, which may be that for one lane."""

@@ -74,11 +74,16 @@ class Plan:
     def _decide(self, node: Node, block: Block) -> None:
         uses, operands = self._uses[node], node.operands
         if isinstance(node, View):
+            assigned = any(target is operands[0] for target, _ in block.assignments)
+            if assigned and _FROM_MEMORY in uses and 1 < node.size < operands[0].size:
+                self.stored.add(node)  # a copy of its pivot row lets a matrix be updated in place
             from_memory = node.repeats or any(position in self.varying for position in operands[1:])
             self._pass(
                 node,
                 operands[0],
-                [_FROM_MEMORY] if from_memory else [_Use(use.block, (*use.route, node)) for use in uses],
+                [_FROM_MEMORY]
+                if from_memory
+                else [_Use(use.block, (*use.route, node)) if use.block else use for use in uses],
             )
             for position in operands[1:]:
                 self._pass(node, position, [_FROM_MEMORY])

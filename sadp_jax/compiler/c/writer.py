@@ -55,19 +55,23 @@ def _address(steps: Shape, index: Sequence[Any]) -> Index:
     return sum((step * i for step, i in zip(steps, index, strict=True)), Index())
 
 
-def write(program: Program, buffers: Mapping[Variable, Buffer], lanes: Lanes | None = None) -> Code:
-    """`buffers` names the arguments and the results. Those that vary hold a vector of `lanes` in each entry."""
-    writer = _Writer(
-        Plan(program, [variable for variable, buffer in buffers.items() if buffer.varying]), buffers, lanes
-    )
+def write(
+    program: Program, buffers: Mapping[Variable, Buffer], lanes: Lanes | None = None, *, hinted: bool = False
+) -> Code:
+    """`buffers` names the arguments and the results. Those that vary hold a vector of `lanes` in each entry.
+
+    Code that is `hinted` has pragmas for GCC and Clang.
+    """
+    varying = [variable for variable, buffer in buffers.items() if buffer.varying]
+    writer = _Writer(Plan(program, varying), Nest(lanes, hinted), buffers)
     writer.block(program.body)
     body, members = writer.nest.memory.place(writer.nest.finish())
     return Code(writer.nest.memory.declarations(body), members, body)
 
 
 class _Writer:
-    def __init__(self, plan: Plan, buffers: Mapping[Variable, Buffer], lanes: Lanes | None) -> None:
-        self.plan, self.nest = plan, Nest(lanes)
+    def __init__(self, plan: Plan, nest: Nest, buffers: Mapping[Variable, Buffer]) -> None:
+        self.plan, self.nest = plan, nest
         self.buffers: dict[Node, Buffer] = {**buffers}  # type: ignore[dict-item]
         self.numbers: dict[Node, Term] = {}  # the stored nodes that have one entry
         self.entries: dict[tuple[Any, ...], Term] = {}  # those of the array that is being written
@@ -236,7 +240,9 @@ class _Writer:
     def _reduce(self, node: Reduce, index: Sequence[Any]) -> Term:
         shape, start = node.operands[0].shape, scalars.literal(identity(node.operation, node.dtype), node.dtype)
         total = self.nest.variable(node.dtype, node in self.plan.varying, Term(start, node.dtype))
-        with self.nest.loops(tuple(shape[axis] for axis in sorted(node.axes))) as inner:
+        sign = (scalars.ARITHMETIC | scalars.BITWISE).get(node.operation)
+        simd = sign and f"reduction({sign}:{total.name})"
+        with self.nest.loops(tuple(shape[axis] for axis in sorted(node.axes)), simd) as inner:
             kept, folded = iter(index), iter(inner)
             self._fold(
                 node, [next(folded if axis in node.axes else kept) for axis in range(len(shape))], total, Index()
