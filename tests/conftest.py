@@ -7,11 +7,11 @@ import pytest
 from hypothesis import settings
 
 from sadp_jax.agent import agent
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, toolchain
 from sadp_jax.simulation import chunks
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
-# without LLVM's optimiser, which halves that time.
+# without an optimiser, which halves that time.
 OPTIMISED = {
     "test_agent",
     "test_dead_time",
@@ -54,12 +54,13 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def compiler_options(request):
     """A program keeps the options that it was made with, so no module may inherit one from the module before it."""
-    for programs in (kernel.compiled, chunks._compile, agent.programs):
+    for programs in (kernel.compiled, chunks._compile, chunks._in_lanes, agent.programs):
         programs.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         if request.module.__name__ not in OPTIMISED:
             options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
             patch.setattr(kernel, "compiler_options", lambda platform: options)
+            patch.setattr(toolchain, "FLAGS", (*toolchain.FLAGS, "-O0"))
         yield
 
 

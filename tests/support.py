@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.optimize
 
 import sadp_jax as sadp
+from sadp_jax.simulation import chunks
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).parent / "data"
@@ -16,6 +17,10 @@ B = np.array([[0.1], [0.8]])
 
 def unit_cost(n=2, m=1):
     return sadp.quadratic_cost(np.eye(n), np.eye(m))
+
+
+def studies_compiled():
+    return chunks._compile.cache_info().misses + chunks._in_lanes.cache_info().misses
 
 
 def lqr(A, B, Q=None, R=None):

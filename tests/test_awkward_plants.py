@@ -13,13 +13,13 @@ import scipy.integrate
 import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, A, B, unit_cost
+from support import ROOT, A, B, studies_compiled, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import plants
 from sadp_jax.files.results import write_experiment
 from sadp_jax.plots import style
-from sadp_jax.simulation import chunks, loop
+from sadp_jax.simulation import loop
 
 STEPS = 30
 SYSTEM = control.tf([-5, 1], [30, 13, 1])
@@ -155,10 +155,10 @@ def test_experiment_stores_draws_and_repeats_the_outputs(sadp_command, tmp_path,
 def test_sweep_over_gains_and_loads_compiles_once_and_checkpoints_know_the_load(tmp_path):
     experiment = sadp.load_experiment(tomllib.loads(TEXT))
     sadp.run_experiment(experiment, checkpoints=tmp_path / "c")
-    compiled = chunks._compile.cache_info().misses
+    compiled = studies_compiled()
     changes = [{"plant.num": [-4, 2]}, {"load": [{"step": 5, "value": 1}]}, {"plant.u0": 1}]
     costs = {sadp.run_experiment(experiment.with_settings(change))["gd"].total_cost[0] for change in changes}
-    assert len(costs) == 3 and chunks._compile.cache_info().misses == compiled
+    assert len(costs) == 3 and studies_compiled() == compiled
     with pytest.raises(ValueError, match="differ in the plant"):
         sadp.run_experiment(experiment.with_settings(changes[1]), checkpoints=tmp_path / "c")
 

@@ -6,7 +6,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import DATA, A, B
+from support import DATA, A, B, studies_compiled
 
 import sadp_jax as sadp
 from sadp_jax import limits
@@ -200,9 +200,9 @@ def test_init_writes_a_file_that_runs(sadp_command):
 @pytest.mark.parametrize("grid", [["beta=1e-3,.01,10"], ["beta=1e-3,.01,10", "noise.measurement=0,0.1"]])
 def test_sweep_compiles_once_and_writes_tidy_tables(grid, sadp_command, tmp_path, drawn):
     sadp.sweep(FILE, {"seed": [0]})
-    compiled = chunks._compile.cache_info().misses
+    compiled = studies_compiled()
     assert sadp_command("sweep", FILE, *(f"--set={entry}" for entry in grid), "--out", "out")[0] == 0
-    assert chunks._compile.cache_info().misses == compiled
+    assert studies_compiled() == compiled
     rows = read_csv("out/sweep.csv")
     assert len(rows) == 6 * len(grid) and len(read_csv("out/runs.csv")) == 12 * len(rows)
     assert [row["divergence_rate"] for row in rows if row["beta"] == "10"] == ["1.0"] * 2 * len(grid)

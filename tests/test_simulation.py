@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from jax.sharding import Mesh
-from support import DATA, unit_cost
+from support import DATA, studies_compiled, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import storage
@@ -131,9 +131,9 @@ def test_a_large_plant_takes_the_array_form():
 
 def test_numbers_and_run_counts_share_one_compilation():
     study()
-    compiled = chunks._compile.cache_info().misses
+    compiled = studies_compiled()
     study(sadp.plants.paper(0), sadp.paper_controller(unit_cost(), alpha=1, beta=0), runs=200, limit=5)
-    assert chunks._compile.cache_info().misses == compiled
+    assert studies_compiled() == compiled
 
 
 def test_gradient_of_a_study_ignores_diverged_runs_and_is_finite_at_rest():

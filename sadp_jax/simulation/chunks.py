@@ -13,31 +13,26 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, native
 from sadp_jax.fallback import Shortcut
 from sadp_jax.pytree import Layout, is_double_precision
-from sadp_jax.simulation.loop import Loop, begin, is_small, outcome, run_batch, trace_transition
-from sadp_jax.simulation.tally import Chunk, summarise
+from sadp_jax.simulation import lanes
+from sadp_jax.simulation.loop import Loop, begin_runs, is_small, run_batch, trace_transition
+from sadp_jax.simulation.tally import Chunk, conclude
 
 # Runs in a chunk on one device.
 CPU_SMALL = 64  # the state of 64 entrywise runs stays in the first two levels of cache
+CPU_LANES = 32  # a few vectors of them, to outweigh the calls around the C
 CPU_LARGE = 8  # these run one after another, so a chunk only has to outweigh its dispatch
 CPU_BYTES = 2**24  # of recorded signals
 ACCELERATOR = 2**16
 ACCELERATOR_BYTES = 2**30
 
 
-def begin_runs(loop: Loop, key: Array, indices: Array) -> Any:
-    """The first carry and the noise of each numbered run: they depend on the key and the number alone."""
-    return jax.vmap(lambda index: begin(loop, jax.random.fold_in(key, index)))(indices)
-
-
 def _chunk(size: int, loop: Loop, key: Array, runs: Array, first: Array) -> Chunk:
     indices = first + jnp.arange(size, dtype=jnp.uint32)
     carry, recorded = run_batch(loop, *begin_runs(loop, key, indices))
-    return summarise(*outcome(loop, carry, recorded), loop.recorded_steps, indices < runs)._replace(
-        violations=carry.violations
-    )
+    return conclude(loop, carry, recorded, indices < runs)
 
 
 def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
@@ -71,6 +66,14 @@ def _compile(layout: Layout, size: int, mesh: Mesh) -> tuple[Any, Any]:
     return Shortcut("the fast path", build, build)()  # the second time, `build` finds the shortcuts switched off
 
 
+@lru_cache(maxsize=64)
+def _in_lanes(layout: Layout) -> lanes.InLanes | None:
+    """A small step is better off in the entrywise form, which also leaves out its zeros."""
+    if _inspect(layout)[0]:
+        return None
+    return Shortcut("the translation to C", lanes.translate, lambda _: None)(layout)
+
+
 def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded signal at one step."""
     return _inspect(Layout.of(loop))[1]
@@ -85,20 +88,27 @@ class Workers:
 
     def __init__(self, loop: Loop, key: Array, runs: int, size: int | None, run_bytes: int) -> None:
         platform = kernel.default_platform()
-        mesh = Mesh(np.array(jax.local_devices(backend=platform)), ("runs",))
-        if size is None:
-            if platform == "cpu":
-                size = min(CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE, CPU_BYTES // run_bytes) or 1
-            else:
-                size = (
-                    min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes, -(-runs // (mesh.size * jax.process_count()))) or 1
-                )
+        devices = jax.local_devices(backend=platform)
+        self._in_lanes = _in_lanes(Layout.of(loop)) if platform == "cpu" and native.is_available() else None
+        mesh = Mesh(np.array(devices[:1] if self._in_lanes else devices), ("runs",))
+        if size is None and platform == "cpu":
+            usual = CPU_LANES if self._in_lanes else CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE
+            size = min(usual, CPU_BYTES // run_bytes) or 1
+        elif size is None:
+            size = min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes, -(-runs // (mesh.size * jax.process_count()))) or 1
         self.size, self.devices = size, mesh.size
         # XLA shows all cores as one CPU device and runs a chunk on one of them, so threads supply the others.
         self.threads = max(1, _cores() // mesh.size) if platform == "cpu" else 2
         self.arguments = jax.device_put((loop, key, np.uint32(runs)), NamedSharding(mesh, PartitionSpec()))
-        self.lowered, self.compiled = _compile(Layout.of(self.arguments), size, mesh)
         self.double_precision = is_double_precision()
+        if self._in_lanes:
+            self._compiled = self._in_lanes.for_chunks(size)
+        else:
+            self._lowered, self._compiled = _compile(Layout.of(self.arguments), size, mesh)
+
+    def program(self) -> str:
+        """The text of what is run."""
+        return f"{self.size} {self._in_lanes.source}" if self._in_lanes else self._lowered.as_text()
 
     @property
     def span(self) -> int:
@@ -107,7 +117,7 @@ class Workers:
 
     def _call(self, first: int, keep_below: int) -> list[Chunk]:
         with jax.enable_x64(self.double_precision):  # the caller's setting may be local to its thread
-            result = self.compiled(*self.arguments, np.arange(first, first + self.span, self.size, dtype=np.uint32))
+            result = self._compiled(*self.arguments, np.arange(first, first + self.span, self.size, dtype=np.uint32))
             fields, tree = jax.tree.flatten(result if first < keep_below else result._replace(signals=None))
             shares = [np.split(np.asarray(field), self.devices) for field in fields]
         return [jax.tree.unflatten(tree, share) for share in zip(*shares, strict=True)]

@@ -128,6 +128,11 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     return carry, streams[:, :2]
 
 
+def begin_runs(loop: Loop, key: Array, indices: Array) -> Any:
+    """The first carry and the noise of each numbered run: they depend on the key and the number alone."""
+    return jax.vmap(lambda index: begin(loop, jax.random.fold_in(key, index)))(indices)
+
+
 @jax.jit  # so that it is traced once, however often it is inspected
 def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carry, dict[str, Any]]:
     """Measure, act, pay and move on."""
@@ -197,12 +202,12 @@ def is_small(loop: Loop) -> bool:
 
 def run_batch(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """The last carry and the record of each run, for a batch of the results of `begin`. Runs come first, then time."""
-    return Shortcut("the entrywise rewrite", _run_rewritten, jax.vmap(_run, (None, 0, 0)))(loop, carry, streams)
+    return Shortcut("the entrywise rewrite", _run_rewritten, jax.vmap(run_one, (None, 0, 0)))(loop, carry, streams)
 
 
 def _run_rewritten(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     if not is_small(loop):
-        return lax.map(lambda run: _run(loop, *run), (carry, streams))
+        return lax.map(lambda run: run_one(loop, *run), (carry, streams))
     step, shared = entrywise.entrywise(transition), entrywise.split(_constant_part(loop))
     streams = jnp.moveaxis(streams, 0, -1)
 
@@ -218,7 +223,8 @@ def _advance(loop: Loop, streams: Array, carry: Carry, t: Array) -> tuple[Carry,
     return transition(_constant_part(loop), t, carry, _inputs(loop, streams, t))
 
 
-def _run(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+def run_one(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
+    """The last carry and the record of one run, on arrays."""
     return _scan(loop, partial(_advance, loop, streams), carry)
 
 
@@ -244,7 +250,7 @@ def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: A
 
 
 def _run_checkpointed(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
-    """`_run` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
+    """`run_one` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
     root = math.isqrt(loop.steps)
     # Blocks that divide the steps leave no remainder to compile.
     inner = next((size for size in range(root, root // 3, -1) if loop.steps % size == 0), root)

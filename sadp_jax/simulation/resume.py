@@ -33,7 +33,7 @@ def fingerprint(workers: Workers) -> dict[str, Any]:
         "reference": _digest(loop.reference),
         "limit": float(loop.limit),
         "JAX version": jax.__version__,
-        "algorithm, functions, recording or devices": _digest(workers.lowered.as_text()),
+        "algorithm, functions, recording or devices": _digest(workers.program()),
     }
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from sadp_jax.simulation.loop import Carry, Loop, outcome
+
 
 class Band(NamedTuple):
     """How one signal is spread over the runs, at T recorded steps. A run counts until the step at which it diverges.
@@ -53,16 +55,15 @@ class Chunk(NamedTuple):
     violations: Any = None  # (runs, 2, n), if there are limits
 
 
-def summarise(
-    total_cost: Array, diverged_at: Array, recorded: dict[str, Array], steps: np.ndarray, wanted: Array
-) -> Chunk:
-    """Reduce a batch on its device. `wanted` marks the runs that are not padding."""
+def conclude(loop: Loop, carry: Carry, recorded: dict[str, Array], wanted: Array) -> Chunk:
+    """Reduce a batch that has run, on its device. `wanted` marks the runs that are not padding."""
+    (total_cost, diverged_at, recorded), steps = outcome(loop, carry, recorded), loop.recorded_steps
     signals = jnp.concatenate([recorded[name].reshape(*wanted.shape, len(steps), -1) for name in sorted(recorded)], -1)
     alive = (wanted[:, None] & ((diverged_at[:, None] < 0) | (steps < diverged_at[:, None])))[..., None]
     count = jnp.broadcast_to(alive.sum(0, dtype=float), signals.shape[1:])
     mean = jnp.where(alive, signals, 0).sum(0) / jnp.maximum(count, 1)
     squares = jnp.where(alive, (signals - mean) ** 2, 0).sum(0)
-    return Chunk(total_cost, diverged_at, jnp.stack([count, mean, squares]), signals)
+    return Chunk(total_cost, diverged_at, jnp.stack([count, mean, squares]), signals, carry.violations)
 
 
 class Tally:

@@ -1,0 +1,146 @@
+"""Agents and studies that run as C: their results, their cache, and what happens when either is of no use."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import A, B, unit_cost
+
+import sadp_jax as sadp
+from sadp_jax import fallback, linalg
+from sadp_jax.agent import programs
+from sadp_jax.compiler import cache, naming, native, toolchain
+from sadp_jax.pytree import Layout
+from sadp_jax.simulation import chunks, loop
+
+pytestmark = pytest.mark.skipif(toolchain.find() is None, reason="no C compiler")
+PID = sadp.pid(2.0, n_states=1, n_inputs=1)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def first_action(controller=PID):
+    """As a new process would find it."""
+    programs.programs.cache_clear()
+    return sadp.Agent(controller).act([1.5])[0]
+
+
+def forbid(monkeypatch, owner, name):
+    monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail(f"{name} was called"))
+
+
+def test_the_second_process_neither_traces_nor_compiles(folder, monkeypatch):
+    assert first_action() == -3
+    forbid(monkeypatch, jax, "make_jaxpr")
+    assert first_action(sadp.pid(4.0, n_states=1, n_inputs=1)) == -6
+
+
+def test_a_users_function_is_known_by_what_it_computes(folder):
+    def descent(weight):  # one function with one name, but another closure
+        return sadp.paper_controller(lambda x, u: weight * u @ u, "mpc", 1, beta=0.1, n_states=1, n_inputs=1)
+
+    assert naming.name(Layout.of(descent(1))) is None
+    assert [first_action(descent(weight)) for weight in (1, 2, 1)] == pytest.approx([0.8, 0.6, 0.8])
+
+
+def test_a_name_changes_with_all_that_a_program_depends_on(monkeypatch):
+    controller = sadp.controller(unit_cost())
+    others = [
+        replace(controller, preview=1),
+        sadp.controller(unit_cost(), objective="stacked"),
+        sadp.controller(unit_cost(3)),
+    ]
+    names = [naming.name(Layout.of(one)) for one in (controller, *others)]
+    for owner, name, value in (
+        (sadp, "__version__", "9"),
+        (jax, "__version__", "9"),
+        (linalg, "SMALL", 2),
+        (linalg, "epsilon", lambda: 1e-3),
+        (linalg, "epsilon", lambda: 1e-4),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, value)
+            names.append(naming.name(Layout.of(controller)))
+    assert None not in names and len(set(names)) == len(names)
+    assert naming.name(Layout.of(sadp.controller(unit_cost(), -1, 1))) == names[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_damaged_or_unwritable_cache_costs_only_time(folder, monkeypatch):
+    first_action()
+    contents = {entry: entry.read_bytes() for entry in folder.iterdir()}
+    for damage in (
+        lambda own: own[: len(own) // 2],
+        lambda own: next(c for c in contents.values() if c[32:] != own[32:]),
+    ):
+        for entry, own in contents.items():
+            entry.write_bytes(damage(own))
+        assert first_action() == -3
+        assert {entry: entry.read_bytes() for entry in folder.iterdir()} == contents
+    monkeypatch.setattr(cache, "folder", lambda: str(next(folder.iterdir()) / "below a file"))
+    assert first_action() == -3
+
+
+def test_the_cache_can_be_turned_off_and_stays_small(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 250)
+    jax.config.update("jax_enable_compilation_cache", False)
+    try:
+        cache.store("a", b"1")
+    finally:
+        jax.config.update("jax_enable_compilation_cache", True)
+    assert not folder.exists()
+    for key in "abcd":
+        cache.store(key, bytes(80))
+    assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("take_away", "warning"),
+    [
+        (lambda patch: patch.setenv(toolchain.SWITCH, "no-such-compiler"), "compiling C failed .*no-such-compiler"),
+        (lambda patch: patch.setattr(native, "source", lambda *_: "not C"), "compiling C failed .*error"),
+        (lambda patch: patch.setattr(native, "lower", None), "the translation to C failed"),
+    ],
+)
+def test_xla_takes_over_from_c_that_fails(take_away, warning, folder, monkeypatch):
+    take_away(monkeypatch)
+    with pytest.warns(RuntimeWarning, match=warning):
+        assert first_action() == -3
+
+
+@pytest.mark.filterwarnings("error")
+def test_xla_takes_over_quietly_where_c_is_not_wanted_or_cannot_do(folder, monkeypatch):
+    def cost(x, u):
+        return jnp.sort(jax.lax.stop_gradient(jnp.array([x[0], 1])))[0] * u @ u
+
+    assert first_action(sadp.paper_controller(cost, "mpc", 1, beta=0.1, n_states=1, n_inputs=1)) == 1
+    monkeypatch.setenv(fallback.SWITCH, "1")
+    forbid(monkeypatch, toolchain, "_examine")
+    assert first_action() == -3
+
+
+@pytest.mark.parametrize("double", [True, False])
+def test_runs_in_lanes_equal_runs_on_xla(double, monkeypatch):
+    def study():
+        chunks._in_lanes.cache_clear()
+        plant = sadp.plants.linear(A, B, x0=[1, 0], process_noise=0.3, delay=1)
+        controller = sadp.pid([[0.3, 0.1]], u_min=-0.4, u_max=0.4)
+        return sadp.monte_carlo(plant, controller, 0, 37, 40, limit=3, y_max=1.0, points=7)
+
+    chunks._inspect.cache_clear()
+    monkeypatch.setattr(loop, "ENTRYWISE_OPERATIONS", 0)
+    with jax.enable_x64(double):
+        found, _ = study(), chunks._inspect.cache_clear()
+        assert chunks._in_lanes.cache_info().currsize == 1 and chunks._compile.cache_info().currsize == 0
+        monkeypatch.setenv(toolchain.SWITCH, "0")
+        expected = study()
+    chunks._inspect.cache_clear(), chunks._compile.cache_clear()
+    assert 0 < found.diverged.sum() < 37
+    for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9 if double else 1e-3, atol=1e-14 if double else 1e-5)
