@@ -32,7 +32,9 @@ class Report(NamedTuple):
 FLAGS = Report._fields[:-1]
 
 
-@with_attributes(too_short=False, blind=False, limited=False, infeasible=False, backup=False, out_of_range=False, unexplored=False)
+@with_attributes(
+    too_short=False, blind=False, limited=False, infeasible=False, backup=False, out_of_range=False, unexplored=False
+)
 class StepInfo(NamedTuple):
     """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
 
