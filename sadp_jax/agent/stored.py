@@ -108,6 +108,9 @@ STATE = {
     ".model.y": "past.reading",
     ".model.u": "past.input",
     ".model.moves": "past.input_moves",
+    ".model.extent": "data.extent",
+    ".model.leverage": "past.leverage",
+    ".model.outliers": "tests.outlier_share",
     ".actor.plans.path": "plans.paths",
     ".actor.plans.actions": "plans.actions",
     ".actor.plans.gains": "plans.gains",
@@ -130,7 +133,7 @@ SETTINGS = {
     ),
     "nonlinear": (
         *("actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe", "actor.ranges"),
-        *("estimator.basis.angles", "estimator.basis.known", "estimator.basis.orders"),
+        *("estimator.basis.angles", "estimator.basis.known", "estimator.basis.orders", *CONSTRAINTS),
     ),
     "published": (
         *("critic.steps", "critic.capped", "critic.alpha", "critic.initial_weights", "critic.regressor"),

@@ -29,12 +29,14 @@ class NonlinearModel:
         weights: Θ, shape (n, d).
         root: Shape (n, d, d). Row i of Θ has the covariance `noise[i] * root[i] @ root[i].T`.
         noise: The variance of what the model does not explain of each state's change, shape (n,).
+        fast: Shape (n,). Such a state settles within a sample, and its row of Θφ is its whole change instead.
     """
 
     basis: Basis
     weights: Array
     root: Array
     noise: Array
+    fast: Array
 
     def __call__(self, x: ArrayLike, u: ArrayLike) -> Array:
         z, n = self._point(x, u), self.basis.n
@@ -60,7 +62,7 @@ class NonlinearModel:
         basis = self.basis
         arrays = {"weights": self.weights, "covariance_root": self.root, "noise_variance": self.noise}
         arrays |= {"centre": basis.centre, "spread": basis.spread, "feature_sizes": basis.known_sizes}
-        arrays["feature_values"] = _fingerprint(basis)
+        arrays |= {"is_fast": self.fast, "feature_values": _fingerprint(basis)}
         storage.write_archive(Path(path), "nonlinear_model", {"angles": basis.angles, "terms": basis.terms}, arrays)
 
     @classmethod
@@ -88,7 +90,7 @@ class NonlinearModel:
         there, here = arrays["feature_values"], _fingerprint(basis)
         if there.shape != here.shape or not np.allclose(here / sizes, there / sizes, 1e-4, 1e-4, equal_nan=True):
             raise ValueError(f"{path} was learnt with other features than these")
-        return cls(basis, weights, root, noise)
+        return cls(basis, weights, root, noise, arrays["is_fast"])
 
 
 def _fingerprint(basis: Basis) -> Array:
@@ -106,7 +108,8 @@ def advance(model: NonlinearModel, x: Array, u: Array) -> Array:
 
     def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (slope, change), (reach, weight) = carry, row
-        slope = jnp.broadcast_to(model.basis.combine(weights, jnp.concatenate([x + reach * slope, u])), x.shape)
+        field = model.basis.combine(weights, jnp.concatenate([x + reach * slope, u]))
+        slope = jnp.where(model.fast[:, None] & (reach > 0), slope, field)
         return (slope, change + weight * slope), None
 
     return x + lax.scan(stage, (jnp.zeros_like(x),) * 2, tuple(map(jnp.array, RUNGE_KUTTA)))[0][1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits, noise
+from sadp_jax.control.backup import supervisor
+from sadp_jax.control.constraints import checked_constraints, implied_size, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost
 from sadp_jax.control.nonlinear.actor.actor import ShootingActor
@@ -35,6 +38,10 @@ def nonlinear_controller(
     features: Features | None = None,
     max_features: int = 128,
     u0: ArrayLike | None = None,
+    y_min: ArrayLike | None = None,
+    y_max: ArrayLike | None = None,
+    du_max: ArrayLike | None = None,
+    backup: Any = None,
     n_inputs: int | None = None,
 ) -> Controller:
     """A controller that learns a smooth nonlinear plant, whose whole state is measured, while it controls it.
@@ -54,14 +61,18 @@ def nonlinear_controller(
         max_features: The most generic features. More fit more plants, and a step's time grows with their cube.
         u0: The input around which learning starts, and to which the action returns when the sensors are lost: one
             number, or shape (m,). By default 0 if that is strictly between the bounds, and otherwise their middle.
+        y_min: Soft limits on the states: one number, or shape (n,), in which -inf leaves a state free.
+        y_max: Likewise, from above.
+        du_max: The most that the action may change in a step, probe included: one number, or shape (m,).
+        backup: A JAX function (y, reference) -> u, or a controller such as `pid`. It drives, with the probe added,
+            until the model has proved good, and again when that fails or the state leaves its ranges.
         n_inputs: m, if neither a quadratic cost nor the bounds tell it. It is 1 by default.
     """
     ranges = _ranges(ranges)
     n, (weighted, m) = len(ranges), declared_sizes(cost, None, n_inputs)
     if weighted not in (None, n):
         raise ValueError(f"ranges has {n} states, but the cost's weights are {weighted}×{weighted}")
-    given = {"u_min": u_min, "u_max": u_max, "probe": probe, "u0": u0}
-    m = m or max((len(checks.flat(name, value)) for name, value in given.items() if value is not None), default=1)
+    m = implied_size(m, u_min=u_min, u_max=u_max, probe=probe, u0=u0, du_max=du_max) or 1
     if m > limits.NONLINEAR_INPUTS:
         raise ValueError(f"a nonlinear controller takes at most {limits.NONLINEAR_INPUTS} inputs, got {m}")
     if (shape := checks.output_shape("cost", cost, n, m)) not in ((), (1,), (1, 1)):
@@ -72,9 +83,10 @@ def nonlinear_controller(
     horizon = checks.count("horizon", horizon, least=2, most=limits.HORIZON)
     box = jnp.concatenate([ranges, jnp.stack([lower, upper], 1)])
     basis = _basis(box, n, _angles(angles, n), features, max_features)
-    actor = ShootingActor(lower, upper, _resting_input(u0, lower, upper), probe, ranges, horizon)
+    u0 = resting_input(u0, lower, upper, m, jnp.where((lower < 0) & (upper > 0), 0, (lower + upper) / 2))
+    actor = ShootingActor(lower, upper, u0, probe, ranges, checked_constraints(n, m, y_min, y_max, du_max), horizon)
     periodic = PeriodicCost(as_pytree(cost), basis.angles)
-    return verified(Controller(periodic, FieldFilter(basis), LocalCritic(), actor, n, m))
+    return verified(Controller(periodic, FieldFilter(basis), LocalCritic(), actor, n, m, supervisor(backup)))
 
 
 def _ranges(ranges: ArrayLike) -> Array:
@@ -106,15 +118,6 @@ def _bounds(u_min: ArrayLike, u_max: ArrayLike, m: int) -> tuple[Array, Array]:
     if not checks.is_traced((lower, upper)) and np.any(np.asarray(lower) >= np.asarray(upper)):
         raise ValueError(f"u_min must be below u_max, got {lower} and {upper}")
     return lower, upper
-
-
-def _resting_input(u0: ArrayLike | None, lower: Array, upper: Array) -> Array:
-    if u0 is None:
-        return jnp.where((lower < 0) & (upper > 0), 0, (lower + upper) / 2)
-    u0 = checks.per_channel("u0", u0, len(lower))
-    if not checks.is_traced((u0, lower, upper)) and np.any(np.clip(u0, lower, upper) != np.asarray(u0)):
-        raise ValueError(f"u0 must lie between u_min and u_max: got {u0}, outside {lower} to {upper}")
-    return u0
 
 
 def _basis(box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int) -> Basis:

@@ -8,10 +8,12 @@ from sadp_jax.models.nonlinear import NonlinearModel
 
 
 class Model(NamedTuple):
-    """A prediction with its uncertainty, and where it starts."""
+    """A prediction with its uncertainty, where it starts, and how far it has been checked."""
 
     dynamics: NonlinearModel
     x: Array  # (n,)
-    u: Array  # (m,): the input that was applied last
+    error: Array  # (n,): the standard deviation of a one-step prediction hereabouts
+    extent: Array  # (2, n): the lowest and the highest states yet seen
     experience: Array  # the samples in which the least used input moved
-    lost: Array  # a state has been predicted for longer than can be trusted
+    contradicted: Array  # most of the last few samples were outliers
+    lost: Array  # (n,): this state has been predicted for longer than can be trusted

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, evaluate
-from sadp_jax.control.problem import Problem
+from sadp_jax.control.nonlinear.actor.fence import Fence
 from sadp_jax.models.features import wrap
 from sadp_jax.models.nonlinear import NonlinearModel
 from sadp_jax.pytree import pytree, static
@@ -29,16 +30,23 @@ class PeriodicCost:
 
 
 @dataclass(frozen=True, eq=False)
-class Task(Problem):
-    """A problem on a nonlinear model. Unlike those of `Problem`, these fields are not deviations. D = n + m."""
+class Task:
+    """A control problem on a nonlinear model. D = n + m."""
 
     dynamics: NonlinearModel
     start: Array  # (D,): s now
-    target: Array  # (D,): the steady s for the reference
+    x_target: Array  # (n,): the steady state for the reference
+    u_target: Array  # (m,)
     rows: Array  # (n, D): [A B] at the target
     curvature: Array  # (D, D): of the cost at the target, positive definite
-    stage: Callable[[Array], Array]  # the running cost of one s
-    scale: Array  # how much that varies over the ranges
+    stage: Callable[[Array], Array]  # the running cost of one s, with what it pays for passing the fence
+    scale: Array  # how much the running cost varies over the ranges
     lower: Array  # (H, m): the bounds on each planned action
     upper: Array
-    du_max: Array  # (m,)
+    constraints: Constraints
+    fence: Fence | None
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.x_target)

@@ -1,6 +1,7 @@
 """The actor: random shooting finds a way to the target, and iterative LQR refines it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,17 +11,18 @@ from jax import Array
 
 from sadp_jax import linalg, noise
 from sadp_jax.control import objectives
+from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, evaluate, expand
-from sadp_jax.control.nonlinear.actor import candidates, ilqr, plans, probing
+from sadp_jax.control.nonlinear.actor import candidates, fence, ilqr, plans, probing
 from sadp_jax.control.nonlinear.actor.target import steady_target
 from sadp_jax.control.nonlinear.model import Model
 from sadp_jax.control.nonlinear.problem import Task
-from sadp_jax.control.parts import Decision, Last
+from sadp_jax.control.parts import Decision, Last, Offer
+from sadp_jax.control.practical.actor import watch
 from sadp_jax.control.problem import QFunction
 from sadp_jax.control.report import Report
 from sadp_jax.models import nonlinear
-from sadp_jax.models.features import wrap
-from sadp_jax.pytree import pytree, static
+from sadp_jax.pytree import pytree, select, static
 
 KEPT, FRESH = 2, 2  # the plans that are refined: those from the last step, and the best new ones
 RESERVE, RESERVE_RATE = 0.3, 0.6  # the share of the input that later steps leave to feedback, and how soon
@@ -35,6 +37,7 @@ class Memory(NamedTuple):
     plans: plans.Plan  # the best first
     streams: Array  # (2, 2): the noise of the candidates and of the probe
     step: Array
+    watch: watch.Watch
 
 
 @pytree
@@ -46,6 +49,7 @@ class ShootingActor:
     u0: Array
     probe: Array
     ranges: Array  # (n, 2)
+    constraints: Constraints
     horizon: int = static()
 
     @property
@@ -53,12 +57,12 @@ class ShootingActor:
         return objectives.running
 
     def init(self, key: Array, m: int) -> tuple[Array, Memory]:
-        memory = Memory(self._resting(), jnp.zeros((2, 2), jnp.uint32), jnp.zeros((), jnp.uint32))
+        memory = Memory(self._resting(), jnp.zeros((2, 2), jnp.uint32), jnp.zeros((), jnp.uint32), watch.start())
         return memory.plans.actions[0], self.reseed(memory, key)
 
     def reset(self, memory: Memory, stack: Array) -> tuple[Array, Memory]:
         resting = self._resting()
-        return resting.actions[0], memory._replace(plans=resting)
+        return resting.actions[0], memory._replace(plans=resting, watch=watch.start())
 
     def reseed(self, memory: Memory, key: Array) -> Memory:
         return memory._replace(streams=jax.vmap(noise.stream)(jax.random.split(key)))
@@ -69,72 +73,95 @@ class ShootingActor:
         return plans.Plan(jnp.zeros((KEPT, self.horizon + 1, size)), actions, jnp.zeros((*actions.shape, size)))
 
     def pose(self, cost: Cost, model: Model, reference: Array, last: Last) -> Task:
-        dynamics, n = model.dynamics, len(reference)
-        spread, free = dynamics.basis.spread, jnp.full(n, jnp.inf)
+        n, spread, rules = len(reference), model.dynamics.basis.spread, self.constraints
+        fenced = None if rules.y_min is None or rules.y_max is None else fence.fence(model, rules.y_min, rules.y_max)
+        x_min, x_max = fenced or (jnp.full(n, -jnp.inf), jnp.full(n, jnp.inf))
         _, curvature = expand(cost, jnp.zeros(n), self.u0)
-        target = steady_target(
-            dynamics,
-            jnp.concatenate([reference, self.u0]),
-            linalg.diagonal(curvature)[:n],
-            jnp.concatenate([-free, self.u_min]),
-            jnp.concatenate([free, self.u_max]),
-        )
-        x_target, u_target = target.z[:n], target.z[n:]
+        bounds = jnp.concatenate([x_min, self.u_min]), jnp.concatenate([x_max, self.u_max])
+        wanted = jnp.clip(jnp.concatenate([reference, self.u0]), *bounds)
+        target = steady_target(model.dynamics, wanted, linalg.diagonal(curvature)[:n], *bounds)
+
         # The input that holds the target is free of charge, or its price would leave an offset.
-        holding = self.u0 + target.trust * (u_target - self.u0)
+        holding = self.u0 + target.trust * (target.z[n:] - self.u0)
         price = jax.grad(lambda u: evaluate(cost, jnp.zeros(n), u))(holding)
-        price = jnp.where(jnp.isfinite(price), price, 0)
 
-        def stage(s: Array) -> Array:
-            return evaluate(cost, s[:n] - reference, s[n:]) - linalg.dot(price, s[n:] - holding)
+        def running(s: Array) -> Array:
+            refund = linalg.dot(jnp.where(jnp.isfinite(price), price, 0), s[n:] - holding)
+            return evaluate(cost, s[:n] - reference, s[n:]) - refund
 
-        def predict(x: Array, u: Array) -> Array:
-            return nonlinear.advance(dynamics, (x_target + x)[:, None], (u_target + u)[:, None])[:, 0] - x_target
-
-        scale = _variation(stage, jnp.concatenate([reference, holding]), spread)
-        share = jnp.asarray(1 - RESERVE * (1 - RESERVE_RATE ** np.arange(self.horizon)), float)[:, None]
+        scale = _variation(running, jnp.concatenate([reference, holding]), spread)
+        reserve = jnp.asarray(RESERVE * (1 - RESERVE_RATE ** np.arange(self.horizon)), float)[:, None]
         return Task(
-            predict=predict,
-            x=wrap(model.x - x_target, dynamics.basis.angles),
-            u_target=u_target,
-            cost=lambda x, u: stage(target.z + jnp.concatenate([x, u])),
-            discount=1.0,
-            dynamics=dynamics,
-            start=jnp.concatenate([model.x, model.u]),
-            target=target.z,
+            dynamics=model.dynamics,
+            start=jnp.concatenate([model.x, last.action]),
+            x_target=target.z[:n],
+            u_target=target.z[n:],
             rows=target.rows,
             curvature=curvature + linalg.diagonal_matrix(REGULARITY * scale / spread**2),
-            stage=stage,
+            stage=lambda s: running(s) + (scale * fence.penalty(fenced, s[:n], spread[:n]) if fenced else 0),
             scale=scale,
-            lower=self.u_min + (1 - share) * (holding - self.u_min),
-            upper=self.u_max + (1 - share) * (holding - self.u_max),
-            du_max=jnp.full(len(self.u0), jnp.inf),
+            lower=self.u_min + reserve * (holding - self.u_min),
+            upper=self.u_max + reserve * (holding - self.u_max),
+            constraints=rules,
+            fence=fenced,
         )
 
     def update(self, memory: Memory, stack: Array, problem: Task, q: QFunction, model: Model) -> Decision:
-        m, n = len(self.u0), len(model.x)
+        n, m, previous = problem.n, len(self.u0), problem.start[problem.n :]
         kept, value = _search(problem, memory, q)
-        sound = jnp.isfinite(value)
-        idle = ~sound | model.lost | (probing.is_opening(model.experience, m) & (self.probe > 0).any())
-        kept = jax.tree.map(lambda a, b: jnp.where(idle, a, b), self._resting(), kept)
-        stack = kept.actions[0]
-        signal = jnp.where(
-            model.lost, 0, self.probe * probing.signal(memory.streams[1], memory.step, model.experience, m)
-        )
-        u = jnp.clip(stack[0] + signal, self.u_min, self.u_max)
+        path, blind = kept.path[0], model.lost.any()
+        opening = probing.is_opening(model.experience, m) & (self.probe > 0).any()
+        idle = opening | blind | ~jnp.isfinite(value)
+        kept = select(idle, self._resting(), kept)
+        stack = jnp.where(jnp.isfinite(value) | opening | blind, kept.actions[0], previous)
+        stack = self.constraints.confine(stack, previous, self.u_min, self.u_max)
 
-        is_angle = jnp.asarray(np.isin(np.arange(n), model.dynamics.basis.angles))
-        checked = np.unique(np.linspace(0, self.horizon - 1, CHECKED).round().astype(int))
-        points = jnp.concatenate([kept.path[0, :-1, :n], stack], 1)[checked]
-        report = Report(
-            probing=(signal != 0).any(),
-            saturated=((u <= self.u_min) | (u >= self.u_max)).any(),
-            fallback=~sound,
-            blind=model.lost,
-            out_of_range=(~is_angle & ((model.x < self.ranges[:, 0]) | (model.x > self.ranges[:, 1]))).any(),
-            unexplored=idle | (nonlinear.leverage(model.dynamics, points.T).max() > UNEXPLORED),
+        report = self._survey(problem, model, path, idle)
+        window = self.constraints.window(previous, self.u_min, self.u_max)
+
+        def admit(u: Array, probed: Array | bool, experience: Array) -> Array:
+            size = self.probe * (probed & ~blind & ~jnp.asarray(report.limited))
+            signal = size * probing.signal(memory.streams[1], memory.step, experience, m)
+            return jnp.clip(jnp.clip(u, *window) + signal, *window)
+
+        u = admit(stack[0], True, model.experience)
+        saturated = ((u <= window[0]) | (u >= window[1])).any()
+        watched = watch.count_losses(memory.watch, value, saturated & ~idle)
+        report = report._replace(
+            probing=(u != stack[0]).any(),
+            saturated=saturated,
+            fallback=~jnp.isfinite(value),
+            runaway=watched.losing >= watch.RUNAWAY_STEPS,
+            blind=blind,
         )
-        return Decision(stack, u, Memory(kept, memory.streams, memory.step + 1), report)
+        shown = probing.has_shown_effects(problem.rows[:, n:] * self.probe, model)
+        offer = Offer(
+            proven=shown & ~opening,
+            lost=model.contradicted | report.out_of_range,
+            admit=partial(admit, experience=jnp.where(shown, model.experience, probing.unfaded(model.experience, m))),
+            y=jnp.where(model.lost, jnp.nan, model.x),
+            rest=self.u0,
+        )
+        terms = jax.vmap(problem.stage)(path[1:])
+        return Decision(stack, u, Memory(kept, memory.streams, memory.step + 1, watched), report, terms, offer)
+
+    def _survey(self, task: Task, model: Model, path: Array, idle: Array) -> Report:
+        """The flags that say where the state and the plan are."""
+        n, rules = task.n, self.constraints
+        outside = fence.Fence(*self.ranges.T).excess(model.x) > 0
+        checked = np.unique(np.linspace(0, self.horizon - 1, CHECKED).round().astype(int))
+        points = jnp.concatenate([path[:-1, :n], path[1:, n:]], 1)[checked]
+        report = Report(
+            out_of_range=(outside & ~np.isin(np.arange(n), task.dynamics.basis.angles)).any(),
+            unexplored=idle | (nonlinear.leverage(task.dynamics, points.T).max() > UNEXPLORED),
+        )
+        if task.fence is None:
+            return report
+        limited, infeasible = (
+            ~idle & ((path[1:, :n] < lower) | (path[1:, :n] > upper)).any()
+            for lower, upper in (task.fence, (rules.y_min, rules.y_max))
+        )
+        return report._replace(limited=limited, infeasible=infeasible)
 
 
 def _search(task: Task, memory: Memory, q: QFunction) -> tuple[plans.Plan, Array]:

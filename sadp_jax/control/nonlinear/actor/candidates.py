@@ -28,7 +28,7 @@ class Regulator(NamedTuple):
 
 def regulator(task: Task, q: QFunction) -> Regulator:
     """The policy of a quadratic Q."""
-    n, spread = len(task.x), task.dynamics.basis.spread
+    n, spread = task.n, task.dynamics.basis.spread
     H = jax.hessian(lambda z: q((spread * z)[:n], (spread * z)[n:]))(jnp.zeros(len(spread)))
     K = linalg.solve(H[n:, n:], H[n:, :n])
     P = H[:n, :n] - linalg.dot(H[:n, n:], K)
@@ -38,7 +38,7 @@ def regulator(task: Task, q: QFunction) -> Regulator:
 
 def shoot(task: Task, kept: Plan, policy: Regulator, stream: Array, step: Array) -> tuple[Array, Array]:
     """The paths and costs of the kept plans, which come first, and of the new ones."""
-    (horizon, m), n, count = task.lower.shape, len(task.x), LANES - len(kept.path)
+    (horizon, m), n, count = task.lower.shape, task.n, LANES - len(kept.path)
     draws = noise.uniform(stream, step, count * (m * KNOTS + 1)).reshape(count, -1)
     hats = np.maximum(1 - np.abs(np.linspace(0, KNOTS - 1, horizon)[:, None] - np.arange(KNOTS)), 0)
     splines = linalg.dot(2 * draws[:, 1:].reshape(count, m, KNOTS) - 1, jnp.asarray(hats.T, float)).swapaxes(1, 2)
@@ -50,8 +50,8 @@ def shoot(task: Task, kept: Plan, policy: Regulator, stream: Array, step: Array)
     sizes = jnp.concatenate([jnp.full(len(kept.path), -jnp.inf), jnp.full(1, jnp.inf), sizes])
 
     def catch(caught: Array, s: Array, u: Array) -> tuple[Array, Array]:
-        error = wrap(s[:n] - task.target[:n, None], task.dynamics.basis.angles)
+        error = wrap(s[:n] - task.x_target[:, None], task.dynamics.basis.angles)
         caught |= (error * linalg.dot(policy.P, error)).sum(0) < sizes
-        return caught, jnp.where(caught, task.target[n:, None] - linalg.dot(policy.K, error), u)
+        return caught, jnp.where(caught, task.u_target[:, None] - linalg.dot(policy.K, error), u)
 
     return roll_out(task, jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, new), catch, jnp.zeros(LANES, bool))

@@ -21,14 +21,14 @@ EASE, STIFFEN = 0.1, 30.0  # its factors after a step that helped, and after one
 
 def refine(task: Task, paths: Array, costs: Array) -> tuple[Plan, Array]:
     """Plans that are no dearer than these paths, shape (B, H + 1, D), and their costs."""
-    (count, _, size), (horizon, m), n = paths.shape, task.lower.shape, len(task.x)
+    (count, _, size), (horizon, m), n = paths.shape, task.lower.shape, task.n
     lengths = jnp.tile(jnp.array(STEP_LENGTHS), count)[:, None, None]
 
     def iterate(_: Array, carry: tuple[Plan, Array, Array]) -> tuple[Plan, Array, Array]:
         plans, costs, damping = carry
         points = jnp.concatenate([plans.path[:, :-1, :n], plans.actions], 2).reshape(-1, size)
         slopes = nonlinear.linearise(task.dynamics, points.T)[1].reshape(count, horizon, n, size)
-        steps, gains = jax.vmap(partial(_backward_pass, task))(plans.path, slopes, damping)
+        steps, gains = lax.map(lambda one: _backward_pass(task, *one), (plans.path, slopes, damping))
 
         path, actions, steps, repeated = (part.repeat(len(STEP_LENGTHS), 0) for part in (*plans[:2], steps, gains))
         tried, prices = roll_out(task, Plan(path, actions + lengths * steps, repeated))
@@ -59,9 +59,10 @@ def _backward_pass(task: Task, path: Array, slopes: Array, damping: Array) -> tu
         rows, slope, curvature, u, before, lower, upper = step
         F = jnp.concatenate([rows, jnp.eye(m, size, n)])  # from (x, u) to the next s
         q, Q = dot(slope + value[0], F), dot(F.T, dot(curvature + value[1], F))
-        slowest, fastest = before - task.du_max, before + task.du_max
-        least, most = ((jnp.clip(bound, slowest, fastest) - u) / spread[n:] for bound in (lower, upper))
+        slowest, fastest = task.constraints.window(before, lower, upper)
+        least, most = (slowest - u) / spread[n:], (fastest - u) / spread[n:]
         change, gain = _bounded_step(q[n:], Q[n:, n:] + damping * jnp.eye(m), Q[n:, :n], least, most)
+        # An input that moves as fast as it may follows the one before it.
         dragged = ((change <= least) & (slowest > lower)) | ((change >= most) & (fastest < upper))
         gain = jnp.concatenate([gain, linalg.diagonal_matrix(1.0 * dragged)], 1)
         policy = jnp.concatenate([jnp.eye(n, size), gain])  # from s to (x, u)

@@ -35,7 +35,7 @@ def roll_out(
 
     `override(memory, s, u)` may replace the actions. It has the plans along the last axis, and `first` in memory.
     """
-    n, count = len(task.x), len(plans.path)
+    n, count = task.n, len(plans.path)
 
     def advance(carry: tuple[Array, Any], step: tuple[Array, ...]) -> tuple[tuple[Array, Any], Array]:
         (s, memory), (planned, action, gain, lower, upper) = carry, step
@@ -43,9 +43,7 @@ def roll_out(
         u = sum((gain[:, i] * error[i] for i in range(len(s))), action)
         if override is not None:
             memory, u = override(memory, s, u)
-        u = jnp.clip(
-            jnp.clip(u, lower[:, None], upper[:, None]), s[n:] - task.du_max[:, None], s[n:] + task.du_max[:, None]
-        )
+        u = jnp.clip(u.T, *task.constraints.window(s[n:].T, lower, upper)).T
         s = jnp.concatenate([nonlinear.advance(task.dynamics, s[:n], u), u])
         return (s, memory), s
 

@@ -27,13 +27,14 @@ def ignorant(basis: Basis) -> Belief:
     return Belief(basis.centre[: basis.n], UNKNOWN * jnp.eye(basis.n))
 
 
-def predict(belief: Belief, model: nonlinear.NonlinearModel, u: Array) -> Belief:
-    """The belief one step later."""
+def predict(belief: Belief, model: nonlinear.NonlinearModel, u: Array) -> tuple[Belief, Array]:
+    """The belief one step later, and the model's leverage on the way."""
     n, z = len(belief.x), jnp.concatenate([belief.x, u])[:, None]
     following, slopes = nonlinear.linearise(model, z)
     A = slopes[0, :, :n] * model.basis.spread[:n] / model.basis.spread[:n, None]
-    drift = model.noise * (PROCESS + nonlinear.leverage(model, z)[:, 0])
-    return Belief(following[:, 0], linalg.dot(A, linalg.dot(belief.covariance, A.T)) + linalg.diagonal_matrix(drift))
+    leverage = nonlinear.leverage(model, z)[:, 0]
+    drift = linalg.diagonal_matrix(model.noise * (PROCESS + leverage))
+    return Belief(following[:, 0], linalg.dot(A, linalg.dot(belief.covariance, A.T)) + drift), leverage
 
 
 def correct(belief: Belief, model: nonlinear.NonlinearModel, y: Array) -> Belief:

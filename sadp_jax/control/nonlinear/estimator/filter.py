@@ -15,6 +15,7 @@ from sadp_jax.pytree import pytree, select
 
 CURVED = 8  # the samples from which the model is good enough to say how the path between two readings bends
 LEAP = 8.0  # half ranges: a larger change in one step is a bad reading
+RECENT = 5.0  # samples
 LOST = 0.25  # half ranges: a state that is predicted with a larger standard deviation is not known
 
 
@@ -27,6 +28,9 @@ class Estimate(NamedTuple):
     y: Array  # (n,): the last reading, with NaN for what was missing
     u: Array  # (m,): the last input that is known
     moves: Array  # (m,): the samples in which each input changed
+    extent: Array  # (2, n): the lowest and the highest readings that were learnt from
+    leverage: Array  # (n,): of the last prediction
+    outliers: Array  # their share of the recent samples
     started: Array
 
     @property
@@ -37,7 +41,7 @@ class Estimate(NamedTuple):
     @property
     def dynamics(self) -> NonlinearModel:
         """The model learnt so far."""
-        return NonlinearModel(self.basis, self.fit.weights, self.fit.root, self.fit.noise)
+        return NonlinearModel(self.basis, self.fit.weights, self.fit.root, self.fit.noise, self.fit.fast)
 
 
 @pytree
@@ -47,50 +51,68 @@ class FieldFilter:
     basis: Basis
 
     def init(self, n: int, m: int) -> Estimate:
-        basis = self.basis
-        nothing = jnp.full(n, jnp.nan)
         return Estimate(
-            basis,
-            fit.start(n, basis.orders),
-            belief.ignorant(basis),
-            nothing,
-            basis.centre[n:],
-            jnp.zeros(m),
-            jnp.array(False),
+            basis=self.basis,
+            fit=fit.start(self.basis),
+            belief=belief.ignorant(self.basis),
+            y=jnp.full(n, jnp.nan, float),
+            u=self.basis.centre[n:],
+            moves=jnp.zeros(m),
+            extent=jnp.full((2, n), jnp.nan, float),
+            leverage=jnp.zeros(n),
+            outliers=jnp.zeros(()),
+            started=jnp.array(False),
         )
 
     def reset(self, state: Estimate) -> Estimate:
-        return state._replace(y=jnp.full_like(state.y, jnp.nan), started=jnp.array(False))
+        return state._replace(y=jnp.full_like(state.y, jnp.nan), outliers=jnp.zeros(()), started=jnp.array(False))
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
-        n, basis = len(y), state.basis
-        change = wrap(y - state.y, basis.angles)
-        features = _along_path(state, change, u)
-        usable = (jnp.abs(change) <= LEAP * basis.spread[:n]).all() & jnp.isfinite(features).all()
-        features, change = (jnp.where(usable, part, 0) for part in (features, change / basis.spread[:n]))
-        fitted, surprised = fit.absorb(state.fit, features, change, usable)
-        fitted = fit.choose_priors(fitted, basis.orders)
-        moves = state.moves + (usable & ((u != state.u) | (state.moves == 0)))
-        state = state._replace(fit=fitted, moves=moves, u=jnp.where(jnp.isnan(u), state.u, u))
-
-        expected = belief.predict(state.belief, state.dynamics, state.u)
-        sound = jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
-        expected = select(state.started & sound, expected, belief.ignorant(basis))
-        state = state._replace(belief=belief.correct(expected, state.dynamics, y), y=y, started=jnp.array(True))
+        state, surprised = _learn(state, y, u)
+        u = jnp.where(jnp.isnan(u), state.u, u)
+        expected, leverage = belief.predict(state.belief, state.dynamics, u)
+        sound = state.started & jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
+        filtered = belief.correct(select(sound, expected, belief.ignorant(state.basis)), state.dynamics, y)
+        leverage = jnp.where(sound, leverage, 0)
+        state = state._replace(belief=filtered, y=y, u=u, leverage=leverage, started=jnp.array(True))
         return state, Report(surprised=surprised, missing=jnp.isnan(y).any())
 
     def model(self, state: Estimate) -> Model:
-        lost = jnp.isnan(state.y) & (linalg.diagonal(state.belief.covariance) > LOST**2)
-        return Model(state.dynamics, state.x, state.u, state.moves.min(), lost.any())
+        return Model(
+            dynamics=state.dynamics,
+            x=state.x,
+            error=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
+            extent=jnp.stack([jnp.fmin(state.extent[0], state.x), jnp.fmax(state.extent[1], state.x)]),
+            experience=state.moves.min(),
+            contradicted=state.outliers > 0.5,
+            lost=jnp.isnan(state.y) & (linalg.diagonal(state.belief.covariance) > LOST**2),
+        )
 
 
-def _along_path(state: Estimate, change: Array, u: Array) -> Array:
-    """The mean of φ between two readings, by the Hermite-Simpson rule. The change is Θ times that."""
+def _learn(state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
+    """The state with the sample that ends at y, unless part of it is missing; and whether that was an outlier."""
+    change, spread = wrap(y - state.y, state.basis.angles), state.basis.spread[: len(y)]
+    usable = (jnp.abs(change) <= LEAP * spread).all() & jnp.isfinite(u).all()
+    change = jnp.where(usable, change, 0)
+    features = _along_path(state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u))
+    usable &= jnp.isfinite(features).all()
+    fitted, outlier = fit.absorb(state.fit, jnp.where(usable, features, 0), usable * change / spread, usable)
+    extent = jnp.stack([jnp.fmin(state.extent[0], y), jnp.fmax(state.extent[1], y)])
+    return state._replace(
+        fit=fit.choose_priors(fitted, state.basis),
+        moves=state.moves + (usable & ((u != state.u) | (state.moves == 0))),
+        extent=jnp.where(usable & ~outlier, extent, state.extent),
+        outliers=state.outliers + usable * (outlier - state.outliers) / RECENT,
+    ), outlier
+
+
+def _along_path(state: Estimate, x: Array, change: Array, u: Array) -> Array:
+    """The mean of φ between two readings, by the Hermite-Simpson rule, and φ at the first: shape (2, d)."""
 
     def features(*states: Array) -> Array:
-        return state.basis(jnp.stack([jnp.concatenate([x, u]) for x in states], 1))
+        return state.basis(jnp.stack([jnp.concatenate([point, u]) for point in states], 1))
 
-    ends = features(state.y, state.y + change)
+    ends = features(x, x + change)
     bend = state.basis.spread[: len(change)] * linalg.dot(state.fit.weights, ends[:, 0] - ends[:, 1]) / 8
-    middle = features(state.y + change / 2 + jnp.where(state.fit.data.samples[0] >= CURVED, bend, 0))
-    return (ends.sum(1) + 4 * middle[:, 0]) / 6
+    middle = features(x + change / 2 + jnp.where((state.fit.samples >= CURVED) & ~state.fit.fast, bend, 0))
+    return jnp.stack([(ends.sum(1) + 4 * middle[:, 0]) / 6, ends[:, 0]])

@@ -4,7 +4,9 @@ Every sample updates the posterior of each output in O(d²). Choosing a prior ag
 turns at it. Changes of state are in half ranges.
 """
 
-from typing import NamedTuple
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from sadp_jax import linalg
+from sadp_jax.control.nonlinear.estimator.stiffness import fast_states
+from sadp_jax.models.features import Basis
 from sadp_jax.solvers import regression
 
 DECAY = 0.2  # of a weight's prior variance with each order
@@ -30,66 +34,81 @@ MEMORY = 5000.0
 class Fit(NamedTuple):
     """The samples so far, and a posterior for each output."""
 
-    data: regression.Data
+    data: regression.Data  # two of them: with the features along each step, and with those at its start
     motion: Array  # (n,): the mean squared change
+    fast: Array  # (n,): this output is fitted to the second
     scales: Array  # (n, d): the prior, as `regression.posterior` takes it
     weights: Array  # (n, d)
     root: Array  # (n, d, d): the weights of output i have the covariance noise[i]·SSᵀ
     noise: Array  # (n,)
     turn: Array  # the output whose prior is chosen next
 
+    @property
+    def samples(self) -> Array:
+        """How many are remembered."""
+        return self.data.samples[0, 0]
 
-def start(n: int, orders: np.ndarray) -> Fit:
+
+def start(basis: Basis) -> Fit:
     """The fit before any sample."""
-    d, motion = len(orders), jnp.full(n, FIRST_CHANGE**2)
-    scales = jnp.tile(jnp.sqrt(FIRST_NOISE / jnp.asarray(DECAY**orders, float)), (n, 1))
-    root = jax.vmap(linalg.diagonal_matrix)(1 / scales)
-    return Fit(regression.no_data(n, d), motion, scales, jnp.zeros((n, d)), root, FIRST_NOISE * motion, jnp.int32(0))
+    n, d = basis.n, len(basis.orders)
+    scales = jnp.tile(jnp.sqrt(FIRST_NOISE / jnp.asarray(DECAY**basis.orders, float)), (n, 1))
+    return Fit(
+        data=jax.tree.map(lambda part: jnp.stack([part, part]), regression.no_data(n, d)),
+        motion=jnp.full(n, FIRST_CHANGE**2, float),
+        fast=jnp.zeros(n, bool),
+        scales=scales,
+        weights=jnp.zeros((n, d)),
+        root=jax.vmap(linalg.diagonal_matrix)(1 / scales),
+        noise=jnp.full(n, FIRST_NOISE * FIRST_CHANGE**2, float),
+        turn=jnp.int32(0),
+    )
 
 
 def absorb(fit: Fit, features: Array, change: Array, counts: Array) -> tuple[Fit, Array]:
     """The fit with one more sample, by Potter's square-root update, and whether the sample was an outlier."""
-    errors = change - linalg.dot(fit.weights, features)
-    projected = lax.map(lambda root: linalg.long_dot(features, root), fit.root)
+    regressors = jnp.where(fit.fast[:, None], features[1], features[0])
+    errors = change - (fit.weights * regressors).sum(1)
+    projected = lax.map(lambda pair: linalg.long_dot(*pair), (regressors, fit.root))
     leverages = (projected**2).sum(1)
     weight = 1 / jnp.maximum((errors**2 / (fit.noise * (1 + leverages))).max() / OUTLIER, 1)
 
     gains, variances = weight * (fit.root * projected[:, None]).sum(2), 1 + weight * leverages
     weights = fit.weights + gains * (errors / variances)[:, None]
     root = fit.root - (gains / (variances + jnp.sqrt(variances))[:, None])[:, :, None] * projected[:, None]
-    data = regression.absorb(fit.data, jnp.sqrt(weight) * features, jnp.sqrt(weight) * change, 1.0 * counts, MEMORY)
-    motion = fit.motion + counts * linalg.divide(change**2 - fit.motion, data.samples)
+    add = partial(regression.absorb, y=jnp.sqrt(weight) * change, counts=1.0 * counts, memory=MEMORY)
+    data = lax.map(lambda pair: add(*pair), (fit.data, jnp.sqrt(weight) * features))
+    motion = fit.motion + counts * linalg.divide(change**2 - fit.motion, data.samples[0])
     motion = jnp.maximum(motion, linalg.epsilon() ** 2)
     return fit._replace(data=data, motion=motion, weights=weights, root=root), weight < 1
 
 
-def choose_priors(fit: Fit, orders: np.ndarray) -> Fit:
-    """The fit after the outputs whose turn it is have had their prior and noise chosen again."""
-    return lax.fori_loop(0, int(np.ceil(len(fit.noise) / TURN)), lambda _, fit: _take_turn(fit, orders), fit)
+def choose_priors(fit: Fit, basis: Basis) -> Fit:
+    """The fit after the outputs whose turn it is have had their form, prior and noise chosen again."""
+    fast = fast_states(_member(fit.data, 1), basis, fit.fast)
+    return lax.fori_loop(0, math.ceil(basis.n / TURN), lambda _, fit: _take_turn(fit, basis.orders, fast), fit)
 
 
-def _take_turn(fit: Fit, orders: np.ndarray) -> Fit:
+def _member(batch: Any, place: Array | int) -> Any:
+    return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, place, keepdims=False), batch)
+
+
+def _take_turn(fit: Fit, orders: np.ndarray, fast: Array) -> Fit:
     n, d = fit.weights.shape
+    fast, motion, scales, weights, root = _member((fast, fit.motion, fit.scales, fit.weights, fit.root), fit.turn)
+    factor, *totals = _member(fit.data, fast.astype(jnp.int32))
+    column, squares, samples = _member((factor[:, d:].T, *totals), fit.turn)
+    data = regression.Data(jnp.concatenate([factor[:, :d], column[:, None]], 1), squares[None], samples[None])
 
-    def own(rows: Array) -> Array:
-        return lax.dynamic_index_in_dim(rows, fit.turn, keepdims=False)
-
-    def put(rows: Array, row: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(rows, row, fit.turn, 0)
-
-    factor = jnp.concatenate([fit.data.factor[:, :d], own(fit.data.factor[:, d:].T)[:, None]], 1)
-    data = regression.Data(factor, own(fit.data.squares)[None], own(fit.data.samples)[None])
-    now = regression.assess(data, own(fit.weights)[None], own(fit.root), own(fit.scales))
-    freedom = jnp.maximum(data.samples[0] - now.determined.sum(), 0) + FEWEST_FREE
-    noise = jnp.maximum(now.squares[0] / freedom, NOISE_FLOOR * own(fit.motion))
-    new = regression.large_posterior(data, _relevant_scales(now, noise, own(fit.motion) * DECAY**orders))
-    return fit._replace(
-        scales=put(fit.scales, new.scales),
-        weights=put(fit.weights, new.mean[0]),
-        root=put(fit.root, new.root),
-        noise=put(fit.noise, noise),
-        turn=(fit.turn + 1) % n,
-    )
+    now = regression.assess(data, weights[None], root, scales)
+    freedom = jnp.maximum(samples - now.determined.sum(), 0) + FEWEST_FREE
+    noise = jnp.clip(now.squares[0] / freedom, NOISE_FLOOR * motion, motion)
+    new = regression.large_posterior(data, _relevant_scales(now, noise, motion * DECAY**orders))
+    rows = {"fast": fast, "scales": new.scales, "weights": new.mean[0], "root": new.root, "noise": noise}
+    changed = {
+        name: lax.dynamic_update_index_in_dim(getattr(fit, name), row, fit.turn, 0) for name, row in rows.items()
+    }
+    return fit._replace(**changed, turn=(fit.turn + 1) % n)
 
 
 def _relevant_scales(now: regression.Posterior, noise: Array, usual: Array) -> Array:
