@@ -155,7 +155,7 @@ class ShootingActor:
             out_of_range=(outside & ~np.isin(np.arange(n), task.dynamics.basis.angles)).any(),
             unexplored=idle | (nonlinear.leverage(task.dynamics, points.T).max() > UNEXPLORED),
         )
-        if task.fence is None:
+        if task.fence is None or rules.y_min is None or rules.y_max is None:
             return report
         limited, infeasible = (
             ~idle & ((path[1:, :n] < lower) | (path[1:, :n] > upper)).any()
