@@ -11,6 +11,7 @@ from sadp_jax.control.baselines.lqr import lqr
 from sadp_jax.control.baselines.pid import pid
 from sadp_jax.control.controller import Controller, known_sizes
 from sadp_jax.control.cost import Cost
+from sadp_jax.control.nonlinear.build import nonlinear_controller
 from sadp_jax.control.practical.build import controller
 from sadp_jax.control.published.build import paper_controller
 from sadp_jax.files import schema
@@ -18,7 +19,12 @@ from sadp_jax.files.named import NamedFiles
 from sadp_jax.plants.linearisation import linearised
 
 OPTIMIZERS = {"sgd": optax.sgd, "adam": optax.adam, "rmsprop": optax.rmsprop, "adagrad": optax.adagrad}
-MAKERS: dict[str, Callable[..., Controller]] = {"practical": controller, "pid": pid, "lqr": lqr}
+MAKERS: dict[str, Callable[..., Controller]] = {
+    "practical": controller,
+    "nonlinear": nonlinear_controller,
+    "pid": pid,
+    "lqr": lqr,
+}
 
 
 def _model(key: str, table: dict[str, Any], files: NamedFiles) -> Any:
@@ -57,8 +63,7 @@ def builder(
     options |= {key: _model(key, table[key], files) for key in ("prior", "model") if key in table}
     if "optimizer" in table:
         options["optimizer"] = OPTIMIZERS[checks.choice("optimizer", table["optimizer"], OPTIMIZERS)]
-    if "regressor" in table:
-        options["regressor"] = files.function(table["regressor"])
+    options |= {key: files.function(table[key]) for key in ("regressor", "features") if key in table}
     if "backup" in table:
         options["backup"] = _backup(table["backup"], settings["controllers"], files, made)
     if scheme == "lqr" and "model" not in table:
@@ -77,6 +82,8 @@ def fill_defaults(table: dict[str, Any], made: Any) -> None:
         lags = made.estimator.history(*known_sizes(made)).lags
         defaults |= {"probe": made.actor.probe.tolist(), "horizon": made.actor.horizon}
         defaults["max_lags" if table.get("lags") == "auto" else "lags"] = lags
+    if table["scheme"] == "nonlinear":
+        defaults |= {"probe": made.actor.probe.tolist(), "angles": []}
     arguments = inspect.signature(MAKERS.get(table["scheme"], paper_controller)).parameters
     for name in schema.table_for(table).model_fields:
         if name not in table and (default := defaults.get(name, arguments[name].default)) is not None:

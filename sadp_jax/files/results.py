@@ -38,7 +38,7 @@ def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
     """Write an experiment with every default filled in, and beside it copies of the files that it names."""
     settings, files = plain_copy(experiment.settings), experiment._files
     for table in (settings["plant"], settings["cost"], *settings["controllers"]):
-        for key in table.keys() & {"function", "regressor", "system", "output", "backup"}:
+        for key in table.keys() & {"function", "regressor", "features", "system", "output", "backup"}:
             if isinstance(table[key], str) and table[key] not in experiment.controllers:
                 file, _, name = table[key].rpartition(":")
                 table[key] = f"{files.copy_name(file)}:{name}"

@@ -35,6 +35,13 @@ def _lags(value: Any) -> Any:
     return _whole(value)
 
 
+def _places(value: Any) -> Any:
+    places = [_whole(place) for place in (value if isinstance(value, list | tuple) else [value])]
+    if any(type(place) is not int for place in places):
+        raise ValueError(f"must be a list of whole numbers, got {value!r:.40}")
+    return places
+
+
 def _function(value: Any) -> Any:
     if not (callable(value) or (isinstance(value, str) and value.rpartition(":")[2].isidentifier() and ":" in value)):
         raise ValueError(f'must look like "file.py:function", got {value!r}')
@@ -150,6 +157,24 @@ class PracticalTable(Table):
     backup: Annotated[Any, BeforeValidator(_backup)] = None
 
 
+class NonlinearTable(Table):
+    name: str | None = None
+    scheme: str
+    u_min: Numbers
+    u_max: Numbers
+    ranges: Numbers
+    angles: Annotated[Any, BeforeValidator(_places)] = None
+    horizon: Whole | None = None
+    probe: Numbers = None
+    features: Function = None
+    max_features: Whole | None = None
+    u0: Numbers = None
+    y_min: Numbers = None
+    y_max: Numbers = None
+    du_max: Numbers = None
+    backup: Annotated[Any, BeforeValidator(_backup)] = None
+
+
 class FixedLaw(Table):
     name: str | None = None
     scheme: str
@@ -192,7 +217,7 @@ class PublishedTable(Table):
 
 
 SCHEME_TABLES: dict[str, type[Table]] = {"practical": PracticalTable, "pid": PidTable, "lqr": LqrTable}
-SCHEME_TABLES |= dict.fromkeys(SCHEMES, PublishedTable)
+SCHEME_TABLES |= {"nonlinear": NonlinearTable} | dict.fromkeys(SCHEMES, PublishedTable)
 
 
 def table_for(controller: Any) -> type[Table]:
@@ -203,6 +228,7 @@ def table_for(controller: Any) -> type[Table]:
 
 ControllerTable = Annotated[
     Annotated[PracticalTable, Tag("PracticalTable")]
+    | Annotated[NonlinearTable, Tag("NonlinearTable")]
     | Annotated[PidTable, Tag("PidTable")]
     | Annotated[LqrTable, Tag("LqrTable")]
     | Annotated[PublishedTable, Tag("PublishedTable")],

@@ -67,6 +67,8 @@ def _can_move(key: str, value: np.ndarray) -> bool:
 
 def _starting_values(experiment: Experiment, name: str, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     table = next(table for table in experiment.settings["controllers"] if table["name"] == name)
+    if table["scheme"] == "nonlinear":
+        raise ValueError(f"{name!r} is nonlinear, and its random search has no useful gradient: sweep its settings")
     values = {key: np.asarray(table[key], float) for key in (*POSITIVE, *GAINS, *FREE) if key in table}
     if table["scheme"] in SCHEMES:
         weights = jax.eval_shape(experiment.controllers[name].init, 0).weights

@@ -42,6 +42,7 @@ def nonlinear_controller(
     y_max: ArrayLike | None = None,
     du_max: ArrayLike | None = None,
     backup: Any = None,
+    n_states: int | None = None,
     n_inputs: int | None = None,
 ) -> Controller:
     """A controller that learns a smooth nonlinear plant, whose whole state is measured, while it controls it.
@@ -66,19 +67,18 @@ def nonlinear_controller(
         du_max: The most that the action may change in a step, probe included: one number, or shape (m,).
         backup: A JAX function (y, reference) -> u, or a controller such as `pid`. It drives, with the probe added,
             until the model has proved good, and again when that fails or the state leaves its ranges.
+        n_states: n, which `ranges` must then agree with.
         n_inputs: m, if neither a quadratic cost nor the bounds tell it. It is 1 by default.
     """
-    ranges = _ranges(ranges)
-    n, (weighted, m) = len(ranges), declared_sizes(cost, None, n_inputs)
-    if weighted not in (None, n):
-        raise ValueError(f"ranges has {n} states, but the cost's weights are {weighted}×{weighted}")
+    declared, m = declared_sizes(cost, n_states, n_inputs)
+    n = len(ranges := checked_ranges(ranges, declared))
     m = implied_size(m, u_min=u_min, u_max=u_max, probe=probe, u0=u0, du_max=du_max) or 1
     if m > limits.NONLINEAR_INPUTS:
         raise ValueError(f"a nonlinear controller takes at most {limits.NONLINEAR_INPUTS} inputs, got {m}")
     if (shape := checks.output_shape("cost", cost, n, m)) not in ((), (1,), (1, 1)):
         raise ValueError(f"cost must return one number, got shape {shape}")
 
-    lower, upper = _bounds(u_min, u_max, m)
+    lower, upper = checked_bounds(u_min, u_max, m)
     probe = PROBE_SHARE * (upper - lower) if probe is None else checks.per_channel("probe", probe, m, least=0)
     horizon = checks.count("horizon", horizon, least=2, most=limits.HORIZON)
     box = jnp.concatenate([ranges, jnp.stack([lower, upper], 1)])
@@ -89,11 +89,14 @@ def nonlinear_controller(
     return verified(Controller(periodic, FieldFilter(basis), LocalCritic(), actor, n, m, supervisor(backup)))
 
 
-def _ranges(ranges: ArrayLike) -> Array:
+def checked_ranges(ranges: ArrayLike, n: int | None) -> Array:
+    """The argument, with shape (n, 2)."""
     given = checks.real("ranges", ranges)
     if given.shape[-1:] != (2,) or given.ndim > 2 or not given.size:
         raise ValueError(f"ranges must have one (low, high) for each state, got shape {given.shape}")
     pairs = checks.matrix("ranges", given.reshape(-1, 2))
+    if n not in (None, len(pairs)):
+        raise ValueError(f"ranges must have a (low, high) for each of the {n} states, got {len(pairs)}")
     if len(pairs) > limits.NONLINEAR_STATES:
         raise ValueError(
             f"a nonlinear controller takes at most {limits.NONLINEAR_STATES} states, got {len(pairs)}: beyond that its "
@@ -111,7 +114,8 @@ def _angles(angles: Sequence[int], n: int) -> tuple[int, ...]:
     return tuple(sorted(places))
 
 
-def _bounds(u_min: ArrayLike, u_max: ArrayLike, m: int) -> tuple[Array, Array]:
+def checked_bounds(u_min: ArrayLike, u_max: ArrayLike, m: int) -> tuple[Array, Array]:
+    """The arguments, each with shape (m,)."""
     if u_min is None or u_max is None:
         raise ValueError("a nonlinear controller needs u_min and u_max, as it searches between them")
     lower, upper = checks.per_channel("u_min", u_min, m), checks.per_channel("u_max", u_max, m)
