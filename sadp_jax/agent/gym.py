@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Collection
-from contextlib import closing
+from collections.abc import Callable, Collection, Sequence
+from contextlib import closing, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,12 @@ from numpy.typing import ArrayLike
 from sadp_jax import checks, extras, limits
 from sadp_jax.agent.agent import Agent
 from sadp_jax.control.cost import Cost, quadratic_cost
+from sadp_jax.control.nonlinear import build as learner
 from sadp_jax.control.practical.build import PROBE_SHARE, controller
+
+HORIZON = 40  # of a nonlinear controller: environments are sampled finely, so a swing takes many steps
+INPUT_PRICE = 0.01
+OFF_CIRCLE = 0.5  # noise may move a cosine and a sine this far from the unit circle
 
 
 class Episode(NamedTuple):
@@ -72,6 +77,68 @@ def _bounds(space: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.where(below, low, -np.inf), np.where(above, high, np.inf)
 
 
+class Observer:
+    """Turns observations into states: an angle takes the place of the earlier of its cosine and its sine."""
+
+    def __init__(self, env: Any, cos_sin: Sequence[Sequence[int]] = ()) -> None:
+        size, pairs = sizes(env)[0], np.asarray(cos_sin, object)
+        if pairs.size and (pairs.ndim > 2 or pairs.shape[-1:] != (2,)):
+            raise ValueError(
+                f"an angle takes two places in the observation, its cosine's and its sine's: got {cos_sin}"
+            )
+        places = [checks.count("the place of a cosine or sine", at, least=0, most=size - 1) for at in pairs.flat]
+        if len(set(places)) < len(places):
+            raise ValueError(f"each cosine and sine must have a place of its own, got {cos_sin}")
+        self._space, self._pairs = env.observation_space, np.array(places, int).reshape(-1, 2)
+        self._kept = np.setdiff1d(np.arange(size), self._pairs.max(1))
+        self.n, self.angles = len(self._kept), np.searchsorted(self._kept, self._pairs.min(1)).tolist()
+
+    def __call__(self, observation: Any) -> Any:
+        seen = np.ravel(observation)
+        if not self.angles:
+            return seen
+        state, (cos, sin) = seen[self._kept].astype(float), seen[self._pairs.T].astype(float)
+        for pair, radius in zip(self._pairs, np.hypot(cos, sin), strict=True):
+            if abs(radius - 1) > OFF_CIRCLE:
+                raise ValueError(f"places {pair[0]} and {pair[1]} hold {seen[pair]}, which are no cosine and sine")
+        state[self.angles] = np.arctan2(sin, cos)
+        return state
+
+    def ranges(self, angles: Sequence[int]) -> np.ndarray:
+        """Each state's (low, high) by the observation space, and ±π for the `angles`."""
+        ranges = np.stack(_bounds(self._space), 1)[self._kept]
+        ranges[np.isin(np.arange(self.n), angles)] = -np.pi, np.pi
+        if (unbounded := np.flatnonzero(np.isinf(ranges).any(1))).size:
+            raise ValueError(
+                f"the environment does not bound the states {unbounded.tolist()}: "
+                f"give ranges, a rough low and high for each of the {self.n} states"
+            )
+        return ranges
+
+
+def arguments(env: Any, observe: Observer, nonlinear: bool, settings: dict[str, Any]) -> dict[str, Any]:
+    """A controller's arguments, cost included: the `settings`, and for the rest what the environment's spaces say."""
+    n, m, (low, high) = observe.n, sizes(env)[1], _bounds(env.action_space)
+    settings = {"u_min": low, "u_max": high, "n_states": n, "n_inputs": m, **settings}
+    if np.issubdtype(env.action_space.dtype, np.integer) and settings.get("probe") is None:
+        # A smaller probe would be rounded away.
+        share = learner.PROBE_SHARE if nonlinear else PROBE_SHARE
+        settings["probe"] = np.maximum(1, share * np.nan_to_num(high - low, posinf=0))
+    if not nonlinear:
+        return {"cost": quadratic_cost(np.eye(n), np.eye(m))} | settings
+    angles = sorted({*observe.angles, *np.ravel(settings.get("angles", ())).tolist()})
+    ranges = learner.checked_ranges(observe.ranges(angles) if settings.get("ranges") is None else settings["ranges"], n)
+    lower, upper = learner.checked_bounds(settings["u_min"], settings["u_max"], m)
+    # Bryson's rule, but with cheap inputs: at their full price it is best to let a pendulum hang.
+    cost = quadratic_cost(np.diag(4 / np.ptp(ranges, 1) ** 2), np.diag(4 * INPUT_PRICE / (upper - lower) ** 2))
+    return {"cost": cost, "horizon": HORIZON} | settings | {"angles": angles, "ranges": ranges}
+
+
+def make_agent(nonlinear: bool, settings: dict[str, Any], seed: int) -> Agent:
+    """An agent from the result of `arguments`."""
+    return Agent(learner.nonlinear_controller(**settings) if nonlinear else controller(**settings), seed)
+
+
 def run_gym(
     env: Any,
     cost: Cost | None = None,
@@ -82,20 +149,26 @@ def run_gym(
     max_steps: int = 10_000,
     agent: Agent | None = None,
     progress: Callable[[int], None] | None = None,
+    nonlinear: bool = False,
+    cos_sin: Sequence[Sequence[int]] = (),
     **settings: Any,
 ) -> tuple[Agent, list[Episode]]:
     """Control a Gymnasium environment with Box spaces, and keep learning from episode to episode.
 
     Args:
         env: An environment, or the id of one. Its spaces are flattened to shapes (n,) and (m,).
-        cost: The running cost; Q = I and R = I by default.
+        cost: The running cost; Q = I and R = I by default. If `nonlinear`, by default half a state's range costs as
+            much as half of any other's, and half an input's a hundredth of that.
         episodes: How many to run.
         seed: Seeds the environment and the agent.
-        reference: The observation to reach, shape (n,); zeros by default.
+        reference: The state to reach, shape (n,); zeros by default.
         max_steps: An episode is truncated after this many steps, if the environment has not ended it.
         agent: An agent to go on with. By default one is built, with the action space's bounds.
         progress: Called with 1 after each episode.
-        settings: Further arguments of `controller`.
+        nonlinear: Build a `nonlinear_controller`, by default with the observation space's ranges and a horizon of 40.
+        cos_sin: For each angle that is observed as a cosine and a sine, their two places, from 0. In the state, the
+            angle takes the earlier place and the later one is dropped.
+        settings: Further arguments of `controller` or `nonlinear_controller`.
 
     Returns:
         The agent and its episodes.
@@ -104,48 +177,46 @@ def run_gym(
     max_steps = checks.count("max_steps", max_steps, most=limits.STEPS)
     if seed is not None:  # Gymnasium takes Python's own integers only
         seed = checks.count("seed", seed, least=0, most=2**32 - 1 if agent is None else 2**64 - 1)
-    if isinstance(env, str):
-        with closing(make(env)) as made:
-            options: dict[str, Any] = {
-                "episodes": episodes,
-                "seed": seed,
-                "reference": reference,
-                "max_steps": max_steps,
-            }
-            return run_gym(made, cost, **options, agent=agent, progress=progress, **settings)
-    n, m = sizes(env)
-    if agent is None:
-        low, high = _bounds(env.action_space)
-        bounds: dict[str, Any] = {"u_min": low, "u_max": high}
-        if np.issubdtype(env.action_space.dtype, np.integer) and settings.get("probe") is None:
-            # A smaller probe would be rounded away.
-            settings["probe"] = np.maximum(1, PROBE_SHARE * np.nan_to_num(high - low, posinf=0))
-        cost = quadratic_cost(np.eye(n), np.eye(m)) if cost is None else cost
-        agent = Agent(controller(cost, n_states=n, n_inputs=m, **bounds | settings), seed)
-    elif cost is not None or settings:
-        raise ValueError("an agent has its own cost and settings: give either it or them")
-    played = []
-    for episode in range(episodes):
-        played.append(_play(env, agent, None if episode else seed, reference, max_steps))
-        if progress:
-            progress(1)
+    with closing(make(env)) if isinstance(env, str) else nullcontext(env) as env:
+        observe, played = Observer(env, cos_sin), []
+        if agent is None:
+            settings |= {} if cost is None else {"cost": cost}
+            agent = make_agent(
+                checks.switch("nonlinear", nonlinear), arguments(env, observe, nonlinear, settings), seed
+            )
+        elif cost is not None or settings:
+            raise ValueError("an agent has its own cost and settings: give either it or them")
+        for episode in range(episodes):
+            played.append(play(env, observe, agent, None if episode else seed, reference, max_steps))
+            if progress:
+                progress(1)
     return agent, played
 
 
-def _play(env: Any, agent: Agent, seed: int | None, reference: ArrayLike | None, max_steps: int) -> Episode:
+def play(
+    env: Any,
+    observe: Observer,
+    agent: Agent,
+    seed: int | None,
+    reference: ArrayLike | None,
+    max_steps: int,
+    progress: Callable[[int], None] = lambda _: None,
+) -> Episode:
+    """One episode. `progress` is called with 1 after each step."""
     space = env.action_space
     agent.reset()
     observation, _ = env.reset(seed=seed)
     applied, steps, total, terminated, truncated = None, 0, 0.0, False, False
     while not (terminated or truncated):
-        action = agent.act(np.ravel(observation), reference, applied).reshape(space.shape)
+        action = agent.act(observe(observation), reference, applied).reshape(space.shape)
         action = action if np.issubdtype(space.dtype, np.floating) else np.rint(action)
         action = np.asarray(np.clip(action, space.low, space.high), space.dtype)
         applied = action.ravel().astype(float)
         observation, reward, terminated, truncated, _ = env.step(action)
         steps, total = steps + 1, total + float(reward)
         truncated = truncated or steps == max_steps
+        progress(1)
     # When time runs out the last transition is an ordinary one. A terminal state may be a crash or a placeholder.
     if not terminated:
-        agent.act(np.ravel(observation), reference, applied)
+        agent.act(observe(observation), reference, applied)
     return Episode(steps, total, bool(terminated), bool(truncated))
