@@ -40,9 +40,12 @@ def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Ar
         (fit.noise > 0) * linalg.divide(1, linalg.sqrt(variance + allowance))
         for allowance in (0, TOLERANCE**2 * jnp.maximum(move**2, motion))
     )
-    score = jnp.clip(error * strict, -1e9, 1e9)
+    largest = linalg.epsilon() ** -1.25  # beyond any error that rounding leaves room for, and short of overflow
+    score = jnp.clip(error * strict, -largest, largest)
     # No sample may outvote the rest: not one far beyond the noise, nor one from a runaway that drowns the input.
     matters = fit.noise + linalg.dot(fit.rows[:, -len(probe) :] ** 2, probe**2 + z[-len(probe) :] ** 2)
     dwarfing = linalg.divide(move**2, matters) / DWARFING**2
-    weight = 1 / jnp.maximum(jnp.maximum(score**2 / OUTLIER, dwarfing).max(), 1)
+    # An outlier's noise grows until the whole variance fits it, or an uncertain coefficient would take all the blame.
+    inflation = jnp.minimum(1 + spread * (score**2 / OUTLIER - 1), largest**3)
+    weight = 1 / jnp.maximum(jnp.maximum(inflation, dwarfing).max(), 1)
     return Innovation(error, move, score, scale, weight, (jnp.abs(error * scale) > OUTLIER**0.5).any())
