@@ -28,13 +28,13 @@ PROCESSES = {
 }
 
 
-def run(name, seed=0, gain=1.0, level=0.0, lags="auto", steps=200):
+def run(name, seed=0, gain=1.0, level=0.0, lags="auto", steps=200, noise=0.01):
     """Setpoints of 1 and 2 and then a load, in units of `gain` around `level`: the agent, errors and infos."""
     controller = sadp.controller(sadp.quadratic_cost(100 / gain**2, 1), level - 3, level + 3, lags=lags, u0=level)
     (b, a), agent, rng = PROCESSES[name], sadp.Agent(controller, seed), np.random.default_rng(seed)
     ys, us, errors, infos = np.zeros(len(a) - 1), np.zeros(len(b) - 1), [], []
     for reference, load in np.repeat([(1, 0), (2, 0), (2, -0.3)], steps, 0):
-        u = agent.act(gain * (ys[:1] + 0.01 * rng.normal()) + level, [gain * reference + level])[0]
+        u = agent.act(gain * (ys[:1] + noise * rng.normal()) + level, [gain * reference + level])[0]
         errors.append(ys[0] - reference), infos.append(agent.info)
         us = np.r_[u - level + load, us[:-1]]
         ys = np.r_[b[1:] @ us - a[1:] @ ys, ys[:-1]]
@@ -48,6 +48,14 @@ def test_auto_lags_settle_in_any_units_and_at_any_operating_point(name, seed, ga
         _, errors, infos = run(name, seed, gain, level)
     assert np.abs(errors[1:, -40:]).mean(1).max() < 0.03
     assert not any(info.unreachable or info.too_short for info in infos)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-8, 1e-4, 1e-3])
+@pytest.mark.parametrize("name", ["lag", "dead time of 5", "resonance"])
+def test_a_load_leaves_the_model_of_a_quiet_plant_alone(name, noise):
+    agent, errors, infos = run(name, noise=noise)
+    assert np.abs(errors[2, 60:]).max() < 0.005 and sum(info.probing for info in infos[400:]) < 10
+    assert agent.structure.gain.item() == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize(("name", "order", "delay"), [("lag", 1, 0), ("dead time of 5", 1, 5), ("resonance", 2, 1)])

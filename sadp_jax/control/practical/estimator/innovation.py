@@ -8,6 +8,7 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.control.practical.estimator.fit import Fit
 from sadp_jax.control.practical.estimator.level import Level
+from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 
 OUTLIER = 25.0  # a squared error of this many variances
@@ -43,7 +44,9 @@ def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Ar
     largest = linalg.epsilon() ** -1.25  # beyond any error that rounding leaves room for, and short of overflow
     score = jnp.clip(error * strict, -largest, largest)
     # No sample may outvote the rest: not one far beyond the noise, nor one from a runaway that drowns the input.
-    matters = fit.noise + linalg.dot(fit.rows[:, -len(probe) :] ** 2, probe**2 + z[-len(probe) :] ** 2)
+    n, m = len(y), len(probe)
+    effects = History.of(n, len(z) - m, m).by_signal(fit.rows**2)[:, n:]  # at any lag
+    matters = fit.noise + linalg.dot(effects, probe**2 + z[-m:] ** 2)
     dwarfing = linalg.divide(move**2, matters) / DWARFING**2
     # An outlier's noise grows until the whole variance fits it, or an uncertain coefficient would take all the blame.
     inflation = jnp.minimum(1 + spread * (score**2 / OUTLIER - 1), largest**3)
