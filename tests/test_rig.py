@@ -75,7 +75,14 @@ class Rig:
     """A lag behind a dead time of 3, which a measured disturbance reaches after 5 samples."""
 
     def __init__(self, seed=0, unit=1.0, **settings):
-        options = {"lags": "auto", "max_lags": 7, "y_max": 1.5, "n_disturbances": 1, "backup": pi()} | settings
+        options = {
+            "lags": "auto",
+            "max_lags": 7,
+            "y_max": 1.5,
+            "du_max": np.inf,
+            "n_disturbances": 1,
+            "backup": pi(),
+        } | settings
         self.agent, self.rng = sadp.Agent(sadp.controller(COST, -3, 3, **options), seed), np.random.default_rng(seed)
         self.y, self.us, self.ds, self.gain, self.unit = 0.0, [0.0] * 3, [0.0] * 5, 1, unit
 
@@ -96,6 +103,12 @@ def test_the_backup_drives_until_the_learner_takes_over_without_a_bump(seed):
     handed = int(backup.sum())
     assert backup[:handed].all() and 30 < handed < 150 and ys.max() < 1.3 and abs(ys[-50:] - 1).max() < 0.03
     assert np.abs(np.diff(us[handed - 9 : handed + 10])).max() < 0.6  # which is one flip of the probe
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_actuator_does_not_let_the_probe_outvote_the_backup(seed):
+    ys, us, backup = Rig(seed, du_max=0.05).run(300)
+    assert np.abs(np.diff(us)).max() < 0.05 + 1e-12 and np.abs(ys[80:] - 1).max() < 0.3 and not backup[-1]
 
 
 def test_it_hands_back_when_blind_and_when_the_plant_changes():

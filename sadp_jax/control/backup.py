@@ -60,7 +60,7 @@ class Supervisor:
         probation = jnp.minimum(state.probation * (1 + (failing & in_charge)), LONGEST_PROBATION)
         share = jnp.clip((proof - probation) / HANDOVER, 0, 1)
 
-        plain, probed = offer.admit(u, False), offer.admit(u, share == 0)
+        probed, plain = offer.admit(u, share == 0, previous - state.probe)
         action = jnp.where(share == 1, proposed, probed + share * (proposed - probed))
         info = info._replace(
             backup=share < 1,  # type: ignore[call-arg]

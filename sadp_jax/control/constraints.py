@@ -20,11 +20,24 @@ class Constraints:
     du_max: Array | None = None  # (m,)
     move_weight: Array | None = None  # (m, m), or (1, 1) for all while m is unknown
 
+    @property
+    def has_moves(self) -> bool:
+        """Whether the last action matters."""
+        return self.du_max is not None or self.move_weight is not None
+
     def window(self, previous: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The lowest and highest action that may follow `previous`. The bounds go before the rate."""
         if self.du_max is None:
             return lower, upper
         return jnp.clip(previous - self.du_max, lower, upper), jnp.clip(previous + self.du_max, lower, upper)
+
+    def admit(self, u: Array, signal: Array, last: tuple[Array, Array], *bounds: Array) -> tuple[Array, Array]:
+        """An action within the hard limits, with a signal on top and without. `last` is the last such pair.
+
+        Each keeps the rate on its own. A signal that used up the rate of both would walk the action away at random.
+        """
+        plain = jnp.clip(u, *self.window(last[1], *bounds))
+        return jnp.clip(plain + signal, *self.window(last[0], *bounds)), plain
 
     def confine(self, stack: Array, previous: Array, lower: Array, upper: Array) -> Array:
         """A stack, shape (H, m), with each action in turn clipped to its window."""

@@ -53,8 +53,8 @@ class Offer(NamedTuple):
 
     proven: Array  # its predictions have been good, so it could drive
     lost: Array  # it no longer has a model to drive by
-    # Another's action within this step's hard limits; if the second argument is true, with the probe on top.
-    admit: Callable[[Array, Array | bool], Array]
+    # (another's action, whether to probe, its last one) -> that within the hard limits, with the probe and without
+    admit: Callable[[Array, Array | bool, Array], tuple[Array, Array]]
     y: Array  # (n,): the measurement, with what is missing predicted as far as that can be trusted
     rest: Array  # (m,): the action for when nothing is known
 

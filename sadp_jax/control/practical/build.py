@@ -119,6 +119,8 @@ def controller(
     u0 = resting_input(u0, lower, upper, m, held)
     constraints = checked_constraints(n, m, y_min, y_max, du_max, move_weight)
     probe, input_scale = _probe(None if probe is None else checks.per_channel("probe", probe, m, least=0), lower, upper)
+    if constraints.du_max is not None:
+        input_scale = jnp.minimum(input_scale, constraints.du_max)
     discount = checks.scalar("discount", discount, positive=True, most=1)
     estimator = ArxFilter(
         input_scale=input_scale,

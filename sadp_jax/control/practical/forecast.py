@@ -76,6 +76,7 @@ class Corridor(NamedTuple):
     upper: Array
     margin: Array  # (H, n)
     steerable: Array  # (H, n): whether an input is known to reach this output by this step
+    spread: Array  # (n,): the standard deviation that feedback cannot remove
     resting: tuple[Array, Array]  # (n,): the limits for a steady target
 
 
@@ -108,4 +109,5 @@ def corridor(model: Model, stack: Array, y_min: Array, y_max: Array) -> Corridor
         room = jnp.where(steerable, jnp.minimum(room, room / (1 + SAFETY * uncertainty)), jnp.maximum(room, margin))
         return jnp.where(finite, found.outputs + sign * room, limit)
 
-    return Corridor(found, side(-1, y_min), side(1, y_max), margin, steerable, (y_min + steady, y_max - steady))
+    resting = y_min + steady, y_max - steady
+    return Corridor(found, side(-1, y_min), side(1, y_max), margin, steerable, steady / SAFETY, resting)

@@ -66,7 +66,8 @@ class Tracking(Problem):
     shortfall: Array  # (n,), from the reference to the target
     lower: Array  # (m,): the bounds on the action itself, not on its deviation
     upper: Array
-    previous: Array  # (m,): the last action
+    previous: Array  # (m,): the last action, less its probe where moves are charged or limited
+    applied: Array  # and with it
     start: Array  # (H, m): the last stack, one step on
     move_weight: Array | None
     corridor: Corridor | None

@@ -119,12 +119,12 @@ class ShootingActor:
         report = self._survey(problem, model, path, idle)
         window = self.constraints.window(previous, self.u_min, self.u_max)
 
-        def admit(u: Array, probed: Array | bool, experience: Array) -> Array:
+        def admit(u: Array, probed: Array | bool, before: Array, experience: Array) -> tuple[Array, Array]:
             size = self.probe * (probed & ~blind & ~jnp.asarray(report.limited))
             signal = size * probing.signal(memory.streams[1], memory.step, experience, m)
-            return jnp.clip(jnp.clip(u, *window) + signal, *window)
+            return self.constraints.admit(u, signal, (previous, before), self.u_min, self.u_max)
 
-        u = admit(stack[0], True, model.experience)
+        u, _ = admit(stack[0], True, previous, model.experience)
         saturated = ((u <= window[0]) | (u >= window[1])).any()
         watched = watch.count_losses(memory.watch, value, saturated & ~idle)
         report = report._replace(

@@ -32,7 +32,7 @@ class Memory(NamedTuple):
 
     signal: probing.Signal
     watch: watch.Watch
-    added: Array | None  # (m,): the last probe, if moves are charged; its own would otherwise be kept
+    added: Array | None  # (m,): the last probe, if moves are charged or limited; the plan must not build on it
 
 
 @pytree
@@ -58,7 +58,7 @@ class BoundedActor:
         return self.reset(Memory(probing.start(key, m), watch.start(), None), jnp.zeros((self.horizon, m)))
 
     def reset(self, memory: Memory, stack: Array) -> tuple[Array, Memory]:
-        added = jnp.zeros_like(stack[0]) if self.extra_states else None
+        added = jnp.zeros_like(stack[0]) if self.constraints.has_moves else None
         return jnp.broadcast_to(self.u0, stack.shape), Memory(memory.signal, watch.start(), added)
 
     def reseed(self, memory: Memory, key: Array) -> Memory:
@@ -67,7 +67,8 @@ class BoundedActor:
     def pose(self, cost: Cost, model: Model, reference: Array, last: Last) -> Tracking:
         history, rules, n, m = model.history, self.constraints, len(model.rows), len(model.rest)
         lower, upper, probe = (jnp.broadcast_to(setting, m) for setting in (self.u_min, self.u_max, self.probe))
-        start = rules.confine(jnp.concatenate([last.stack[1:], last.stack[-1:]]), last.action, lower, upper)
+        previous = last.action - last.memory.added if rules.has_moves else last.action
+        start = rules.confine(jnp.concatenate([last.stack[1:], last.stack[-1:]]), previous, lower, upper)
         corridor, path = None, None
         if rules.y_min is not None and rules.y_max is not None:
             corridor = forecast.corridor(model, start, rules.y_min, rules.y_max)
@@ -88,7 +89,7 @@ class BoundedActor:
         running, curvature = about_target(cost, y_target - reference, u_target)
         x, whole = model.x - x_target, dynamics.spread(dynamics.spread(curvature).T)
         if (S := rules.moves(m)) is not None:
-            x = jnp.concatenate([x, last.action - last.memory.added - u_target])
+            x = jnp.concatenate([x, previous - u_target])
             whole += jnp.pad(jnp.block([[S, -S], [-S, S]]), (history.size, 0))
         return Tracking(
             predict=dynamics.predict,
@@ -103,7 +104,8 @@ class BoundedActor:
             shortfall=y_target - reference,
             lower=lower,
             upper=upper,
-            previous=last.action,
+            previous=previous,
+            applied=last.action,
             start=start,
             move_weight=S,
             corridor=corridor,
@@ -121,7 +123,7 @@ class BoundedActor:
         stack = jnp.where(blind, jnp.clip(model.rest, problem.lower, problem.upper), stack)
         memory, size, short = self._probe(memory, stack[0], problem, model)
         signal, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
-        plain, u = admit(stack[0]), admit(stack[0], size * signal)
+        u, plain = admit(stack[0], size * signal, problem.previous)
 
         lower, upper = self.constraints.window(problem.previous, problem.lower, problem.upper)
         rounding = linalg.epsilon() ** 0.75 * (jnp.abs(plain) + jnp.abs(problem.previous))  # of the way there
@@ -145,11 +147,11 @@ class BoundedActor:
         offer = Offer(
             proven=(tried | (shown & checked.confirmed)).all(),
             lost=~shown.any(),
-            admit=lambda other, probed: admit(other, probed * ~tried * self.probe * signal),
+            admit=lambda other, probed, before: admit(other, probed * ~tried * self.probe * signal, before),
             y=jnp.where(checked.lost, jnp.nan, model.x[: len(model.rows)]),
             rest=model.rest,
         )
-        memory = Memory(memory.signal, watched, u - plain if self.extra_states else None)
+        memory = Memory(memory.signal, watched, u - plain if self.constraints.has_moves else None)
         return Decision(stack, u, memory, report, terms, offer)
 
     def _solve(self, problem: Tracking, q: QFunction, model: Model) -> tuple[Array, Array]:
@@ -174,15 +176,14 @@ class BoundedActor:
         stack = jnp.where(sound, solved.reshape(shape), jnp.clip(problem.previous, problem.lower, problem.upper))
         return stack, jnp.where(sound, terms, jnp.nan)
 
-    def _admit(self, problem: Tracking, stack: Array, u: Array, signal: Array | None = None) -> Array:
-        """An action within the hard limits, with as much of a signal on top as the soft ones allow."""
-        if signal is not None and problem.corridor is not None:
+    def _admit(self, problem: Tracking, stack: Array, u: Array, signal: Array, previous: Array) -> tuple[Array, Array]:
+        """`Constraints.admit`, with as much of the signal as the soft limits allow."""
+        if problem.corridor is not None:
             plan = jnp.concatenate([u[None], stack[1:]])
             signal *= limits.probe_share(
                 problem.corridor, limits.outputs(problem.corridor, plan - problem.start), signal
             )
-        window = self.constraints.window(problem.previous, problem.lower, problem.upper)
-        return jnp.clip(u if signal is None else jnp.clip(u, *window) + signal, *window)
+        return self.constraints.admit(u, signal, (problem.applied, previous), problem.lower, problem.upper)
 
     def _probe(self, memory: Memory, u: Array, problem: Tracking, model: Model) -> tuple[Memory, Array, Array]:
         """The size of the signal to add to u, and whether the loop rests short of its reference."""
@@ -190,9 +191,16 @@ class BoundedActor:
         parked = (problem.u_target <= problem.lower) | (problem.u_target >= problem.upper)
         needed = jnp.where(parked, probing.PARKED, 1)
         uncertain = ~probing.tried(model, probe) & (probing.significance(model) < needed)
-        short = watch.rests_short(problem, model) & ~uncertain.any()
+        short, excused = watch.rests_short(problem, model), model.validation.confirmed
+        if problem.corridor is not None:  # a limit explains a rest only while it is kept
+            outside = limits.is_outside(problem.corridor, model.x[: len(model.rows)])
+            short, excused = (
+                short | (problem.at_limit & outside & parked.any()),
+                excused | (problem.at_limit & ~outside),
+            )
+        short &= ~uncertain.any()
         watched, retest = watch.count_rest(memory.watch, short)
         size = jnp.where(uncertain, jnp.maximum(probe, RELATIVE_PROBE * jnp.abs(u - problem.u_target)), 0)
-        size = jnp.maximum(size, retest * ~(model.validation.confirmed | problem.at_limit) * probe)
+        size = jnp.maximum(size, retest * ~excused * probe)
         signal = probing.advance(memory.signal, model.validation.samples)
         return memory._replace(signal=signal, watch=watched), size, short

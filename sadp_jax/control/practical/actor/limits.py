@@ -32,12 +32,13 @@ def hard_rows(constraints: Constraints, problem: Tracking, lower: Array, upper: 
 def soft_rows(corridor: Corridor, start: Array, at_stake: Array) -> Soft:
     """Rows that give way by a standard deviation at most, if `at_stake` is all that could be gained by it.
 
-    Meeting a margin exactly would chase the noise, and through an inverse response with ever larger moves.
+    Meeting a margin exactly would chase the noise, and through an inverse response with ever larger moves. All steps
+    give alike: if later ones gave more, each plan would put off an excess that it cannot avoid.
     """
     matrix = corridor.forecast.slopes.reshape(*corridor.lower.shape, -1)
-    free, spread = corridor.forecast.outputs - linalg.dot(matrix, start.ravel()), corridor.margin / SAFETY
-    give = linalg.divide(spread**2, 2 * at_stake)
-    return Soft(matrix, corridor.lower - free, corridor.upper - free, give, spread)
+    free = corridor.forecast.outputs - linalg.dot(matrix, start.ravel())
+    give = jnp.broadcast_to(linalg.divide(corridor.spread**2, 2 * at_stake), free.shape)
+    return Soft(matrix, corridor.lower - free, corridor.upper - free, give, corridor.margin / SAFETY)
 
 
 def outputs(corridor: Corridor, change: Array) -> Array:
@@ -51,7 +52,9 @@ def probe_share(corridor: Corridor, predicted: Array, signal: Array) -> Array:
     room = jnp.where(effect > 0, corridor.upper, corridor.lower)
     soon = steerable & ~jnp.pad(steerable, ((PROBED_STEPS, 0), (0, 0)))[: len(effect)]
     counts = (soon | ~steerable[-1]) & jnp.isfinite(room) & (effect != 0)
-    share = linalg.divide(jnp.where(counts, room, 0) - predicted, effect)
+    slack = jnp.sign(effect) * (jnp.where(counts, room, 0) - predicted)
+    # A limit that is broken anyway may be so through a wrong model, which only the probe can correct.
+    share = linalg.divide(jnp.maximum(slack, -slack - corridor.margin), jnp.abs(effect))
     return jnp.where(counts, jnp.clip(share, jnp.where(steerable, 0, LEAST_PROBE), 1), 1).min()
 
 
@@ -59,6 +62,12 @@ def holds_target(corridor: Corridor, target: Array, reference: Array) -> Array:
     """Whether the target, shape (n,), is at a limit."""
     (lower, upper), rounding = corridor.resting, 8 * linalg.epsilon() * (jnp.abs(target) + jnp.abs(reference))
     return ((target <= lower + rounding) | (target >= upper - rounding)).any()
+
+
+def is_outside(corridor: Corridor, y: Array) -> Array:
+    """Whether the measurement, shape (n,), is beyond a limit by more than its noise."""
+    (lower, upper), allowed = corridor.resting, 2 * SAFETY * corridor.spread + linalg.epsilon() ** 0.5 * jnp.abs(y)
+    return ((y < lower - allowed) | (y > upper + allowed)).any()
 
 
 def flags(constraints: Constraints, corridor: Corridor, predicted: Array) -> tuple[Array, Array]:
