@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 from support import A, B, drive, quadratic_programme, unit_cost
 
 import sadp_jax as sadp
@@ -114,6 +115,37 @@ def test_the_margin_grows_with_the_noise():
         agent = everything(cost, u_min=-5, u_max=5, y_max=[1, np.inf])
         margin = 1 - drive(agent, lags(noise, 0), [0, 0], 400, [2, 0])[0][200:, 0].mean()
         assert 2.5 * noise - 1e-6 < margin < 6 * noise + 1e-6
+
+
+def test_a_probe_larger_than_the_rate_does_not_walk_away():
+    for seed in range(8):
+        agent = everything(seed=seed, u_min=-5, u_max=5, probe=0.3, du_max=0.05)
+        _, us, info = drive(agent, lags(0.05, seed), [0, 0], 200)
+        assert info.probing[:10].all() and np.abs(us).max() < 0.7
+
+
+@pytest.mark.parametrize("y_min", [30, 55])
+def test_a_wrong_model_that_parks_outside_a_limit_is_put_to_the_test(y_min):
+    def oven(x, u):
+        return np.array([0.95 * x[0] + 0.05 * u[0] + 1, 0]) + 0.01 * rng.normal(size=2)
+
+    cost, wrong = sadp.quadratic_cost(np.diag([1, 0]), 0.01), (np.diag([0.95, 0]), [-0.05, 0], [1, 0])
+    for seed in range(4):
+        agent, rng = (
+            everything(cost, seed, u_min=0, u_max=100, prior=wrong, y_min=[y_min, -np.inf]),
+            np.random.default_rng(seed),
+        )
+        assert abs(drive(agent, oven, [20, 0], 300, [60, 0])[0][-1, 0] - 60) < 0.5
+
+
+def test_an_excess_that_an_inverse_response_makes_unavoidable_is_not_put_off():
+    system = scipy.signal.cont2discrete(scipy.signal.tf2ss([-5, 1], [30, 13, 1]), 1)
+    (A, B, (C,)), rng = system[:3], np.random.default_rng(0)
+    controller = sadp.controller(sadp.quadratic_cost(100, 1), -3, 3, lags="auto", max_lags=10, y_min=-0.3)
+    for seed in range(6):
+        agent = sadp.Agent(controller, seed)
+        xs = drive(agent, lambda x, u: A @ x + B @ u, [0, 0], 100, 1, lambda x: C @ x + 0.01 * rng.normal())[0]
+        assert np.abs(xs[70:] @ C - 1).max() < 0.1
 
 
 def test_a_new_limit_holds_at_once_and_does_not_compile():
