@@ -14,6 +14,7 @@ from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.pytree import Layout
 
 needs_cc = pytest.mark.skipif(toolchain.find() is None, reason="no C compiler")
+KEY = jax.random.key(7)
 
 
 def arithmetic(M, v, k):
@@ -41,6 +42,16 @@ def moving(M, v, k):
     ]
 
 
+def random(M, v, k):
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(k), 3), 3)
+    folded = jax.vmap(jax.random.fold_in, (None, 0))(KEY, k + jnp.arange(2))
+    return [
+        *(jax.random.key_data(some) for some in (keys[::-1], folded, jax.random.key(k.astype(jnp.int32)))),
+        *(jax.vmap(lambda key: jax.random.bits(key, (2,), jnp.uint32))(keys), jax.random.uniform(keys[1], (3,))),
+        lax.bitcast_convert_type(v, jnp.int64),
+    ]
+
+
 def control_flow(M, v, k):
     def exchange(carry, row):  # each new value needs an old one that another takes the place of
         a, b, square = carry
@@ -62,7 +73,7 @@ def control_flow(M, v, k):
 
 
 @needs_cc
-@pytest.mark.parametrize("function", [arithmetic, moving, control_flow])
+@pytest.mark.parametrize("function", [arithmetic, moving, random, control_flow])
 def test_c_computes_what_xla_does(function):
     rng = np.random.default_rng(0)
     batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]

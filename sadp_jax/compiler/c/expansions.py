@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,7 +42,7 @@ def _place_of(extreme: Callable[..., Array], x: Array, axes: tuple[int], index_d
 def _scatter(
     adding: bool, x: Array, indices: Array, updates: Array, dimension_numbers: Any, mode: Any, **_: Any
 ) -> Array:
-    """Every entry looks through all updates for its own. That is slow for large arrays, but a cost has small ones."""
+    """One entry after another. Those that fall outside go to a spare place at the front."""
     windows, inserted, starts, *batching = dimension_numbers
     lengths = iter(updates.shape[axis] for axis in windows)
     sizes = [1 if axis in (*inserted, *batching[0]) else next(lengths) for axis in range(x.ndim)]
@@ -50,12 +51,14 @@ def _scatter(
         lax.GatherDimensionNumbers(windows, inserted, starts, *batching),
     )
     places = lax.gather(serial.reshape(x.shape), indices, numbers, sizes, mode=mode, fill_value=-1)
-    own = places.ravel() == serial[:, None]
-    total = jnp.where(own, updates.ravel(), 0).sum(1, x.dtype).reshape(x.shape)
-    if adding:
-        return x + total
-    last = jnp.where(own, jnp.arange(updates.size), -1).max(1).reshape(x.shape)
-    return jnp.where(last >= 0, updates.ravel()[last], x)
+
+    def write(entries: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        place, value = pair
+        if adding:
+            value += lax.dynamic_index_in_dim(entries, place, keepdims=False, allow_negative_indices=False)
+        return lax.dynamic_update_index_in_dim(entries, value, place, 0, allow_negative_indices=False), None
+
+    return lax.scan(write, jnp.pad(x.ravel(), (1, 0)), (places.ravel() + 1, updates.ravel()))[0][1:].reshape(x.shape)
 
 
 def _sign(x: Array) -> Array:
@@ -70,11 +73,33 @@ def regroup_bits(dtype: Any, x: Array) -> Array:
     return (words[..., None] >> shifts if x.dtype.itemsize == wide else (words << shifts).sum(-1)).astype(dtype)
 
 
-def random_bits(words: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
-    """`jax.random.bits` for the two words of a Threefry key."""
+def _for_each_key(method: str, words: Array, *arguments: Any) -> Array:
+    """One of JAX's functions of a Threefry key, whose two words lie along the last axis."""
     from jax.extend.random import threefry_prng_impl
 
-    return threefry_prng_impl.random_bits(words, bit_width, shape)
+    if words.ndim > 1:
+        return jax.vmap(lambda one: _for_each_key(method, one, *arguments))(words)
+    return getattr(threefry_prng_impl, method)(words, *arguments)
+
+
+def random_bits(bit_width: int, shape: tuple[int, ...], words: Array) -> Array:
+    """`jax.random.bits`."""
+    return _for_each_key("random_bits", words, bit_width, shape)
+
+
+def random_split(shape: tuple[int, ...], words: Array) -> Array:
+    """`jax.random.split`."""
+    return _for_each_key("split", words, shape)
+
+
+def random_fold_in(words: Array, number: Array) -> Array:
+    """`jax.random.fold_in`."""
+    return jnp.vectorize(partial(_for_each_key, "fold_in"), signature="(2),()->(2)")(words, number)
+
+
+def random_seed(seed: Array) -> Array:
+    """`jax.random.key`."""
+    return jnp.stack([lax.shift_right_logical(seed, seed.dtype.type(32)), seed], -1).astype(jnp.uint32)
 
 
 def _counters(shape: tuple[int, ...]) -> list[Array]:

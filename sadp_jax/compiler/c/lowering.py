@@ -28,47 +28,47 @@ from sadp_jax.compiler.c.graph import (
 
 _UNCHANGED = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name", "sharding_constraint"}
 
-_WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+_PLAIN = set(map(np.dtype, scalars.TYPES))
+# A random key is one number, so that arrays of keys move about like any others. Outside, it is its two words.
+_KEY, _WORD = np.dtype(np.uint64), np.dtype(np.uint32)
 
 
 def lower(traced: Any, updates: Mapping[int, int] | None = None) -> Program:
     """The graph of a closed jaxpr. Result i takes the place of argument `updates[i]`."""
-    kinds = [aval for aval in traced.in_avals if not _is_threefry_key(aval)] + list(traced.out_avals)
-    if foreign := [aval.dtype for aval in kinds if _type(aval.dtype) is None]:
+    if foreign := [aval.dtype for aval in (*traced.in_avals, *traced.out_avals) if _type(aval.dtype) is None]:
         raise Untranslatable(f"values of the type {foreign[0]} cannot be written in C")
-    lowering, arguments = (
-        _Lowering(),
-        [_variable(_WORDS if _is_threefry_key(aval) else aval) for aval in traced.in_avals],
-    )
+    lowering, arguments = _Lowering(), [_outer_variable(aval) for aval in traced.in_avals]
     values = [
-        _key(node) if _is_threefry_key(aval) else node for node, aval in zip(arguments, traced.in_avals, strict=True)
+        lowering.wrap(node) if _is_key(aval.dtype) else node
+        for node, aval in zip(arguments, traced.in_avals, strict=True)
     ]
     results = [
-        arguments[updates[i]] if updates and i in updates else _variable(aval)
+        arguments[updates[i]] if updates and i in updates else _outer_variable(aval)
         for i, aval in enumerate(traced.out_avals)
     ]
-    for result, value in zip(results, lowering.run(traced, values), strict=True):
-        lowering.block.assign(result, value)
+    for result, value, aval in zip(results, lowering.run(traced, values), traced.out_avals, strict=True):
+        lowering.block.assign(result, lowering.unwrap(value) if _is_key(aval.dtype) else value)
     return Program(arguments, results, lowering.block)
+
+
+def _is_key(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>"
 
 
 def _type(dtype: Any) -> np.dtype | None:
     if dtype == jax.dtypes.float0:  # the derivative of an integer, which is never read
         return BOOL
-    return dtype if isinstance(dtype, np.dtype) and dtype.name in scalars.TYPES else None
-
-
-def _is_threefry_key(aval: Any) -> bool:
-    return str(aval.dtype) == "key<fry>" and not aval.shape
-
-
-def _key(words: Node) -> Node:
-    """Bits can be drawn from a key that is an argument. Nothing else can be done with it."""
-    return Foreign((), BOOL, [words], "a random key")
+    if isinstance(dtype, np.dtype):
+        return dtype if dtype in _PLAIN else None
+    return _KEY if _is_key(dtype) else None
 
 
 def _variable(like: Any) -> Variable:
     return Variable(tuple(like.shape), _type(like.dtype) or BOOL, [])
+
+
+def _outer_variable(like: Any) -> Variable:
+    return Variable((*like.shape, 2), _WORD, []) if _is_key(like.dtype) else _variable(like)
 
 
 class _Lowering(Builder):
@@ -80,6 +80,8 @@ class _Lowering(Builder):
     def _literal(self, value: Any, dtype: Any) -> Node:
         if _type(dtype) is None:
             return Foreign(np.shape(value), BOOL, [], f"a constant of the type {dtype}")
+        if _is_key(dtype):
+            return self.wrap(self.constant(jax.random.key_data(value), _WORD))
         return (
             self.constant(False, BOOL, np.shape(value)) if dtype == jax.dtypes.float0 else self.constant(value, dtype)
         )
@@ -94,8 +96,6 @@ class _Lowering(Builder):
             raise Untranslatable(f"the operation {name} cannot be written in C")
         if name in _UNCHANGED:
             return operands
-        if name == "random_bits" and isinstance(key := operands[0], Foreign) and key.operands:
-            return self._expand(partial(expansions.random_bits, **params), key.operands)
         if all(_type(var.aval.dtype) is not None for var in (*equation.invars, *equation.outvars)):
             if not any(aval.size for aval in avals):
                 return [self.constant(0, _type(aval.dtype), aval.shape) for aval in avals]
@@ -180,6 +180,36 @@ class _Lowering(Builder):
         self.block.statements.append(branch)
         return list(results)
 
+    # Random keys
+
+    def wrap(self, words: Node) -> Node:
+        high, low = (
+            self.convert(word, _KEY) for word in self._on_unstack(words.shape[:-1], words, len(words.shape) - 1)
+        )
+        return self.map("or", self.map("shift_left", high, 32), low)
+
+    def unwrap(self, key: Node) -> Node:
+        words = (self.convert(part, _WORD) for part in (self.map("shift_right_logical", key, 32), key))
+        return self._on_stack((*key.shape, 2), *words, axis=len(key.shape))
+
+    def _on_random_wrap(self, _: Shape, words: Node, **__: Any) -> Node:
+        return self.wrap(words)
+
+    def _on_random_unwrap(self, _: Shape, key: Node) -> Node:
+        return self.unwrap(key)
+
+    def _on_random_seed(self, _: Shape, seed: Node, **__: Any) -> Node:
+        return self.wrap(*self._expand(expansions.random_seed, [seed]))
+
+    def _on_random_fold_in(self, _: Shape, key: Node, number: Node) -> Node:
+        return self.wrap(*self._expand(expansions.random_fold_in, [self.unwrap(key), number]))
+
+    def _on_random_split(self, _: Shape, key: Node, /, shape: Shape) -> Node:
+        return self.wrap(*self._expand(partial(expansions.random_split, shape), [self.unwrap(key)]))
+
+    def _on_random_bits(self, _: Shape, key: Node, /, bit_width: int, shape: Shape) -> list[Node]:
+        return self._expand(partial(expansions.random_bits, bit_width, shape), [self.unwrap(key)])
+
     # Arithmetic
 
     def _on_add_any(self, _: Shape, a: Node, b: Node) -> Node:
@@ -211,7 +241,7 @@ class _Lowering(Builder):
 
     def _on_bitcast_convert_type(self, shape: Shape, x: Node, new_dtype: Any) -> Node | None:
         if "f" in (x.dtype.kind, np.dtype(new_dtype).kind):
-            return None
+            return self.map("bitcast", x, dtype=new_dtype) if shape == x.shape else None
         return (
             self.convert(x, new_dtype)
             if shape == x.shape

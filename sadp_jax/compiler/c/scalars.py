@@ -50,6 +50,8 @@ def expression(operation: str, operands: Sequence[str], kind: np.dtype, result: 
         return f"{a} ? {operands[1]} : {b}"
     if operation == "convert":
         return _converted(a, kind, result)
+    if operation == "bitcast":
+        return f"((union {{ {TYPES[kind.name]} from; {TYPES[result.name]} to; }}){{{a}}}).to"
     if operation in ("max", "min"):
         wins = f"{a} {'>' if operation == 'max' else '<'} {b}"
         return f"{wins} || {a} != {a} ? {a} : {b}" if kind.kind == "f" else f"{wins} ? {a} : {b}"
