@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sadp_jax import limits
+from sadp_jax import limits, linalg
 from sadp_jax.control.practical.estimator import (
     changes,
     disturbances,
@@ -159,7 +159,7 @@ class ArxFilter:
         tests, changed = self._test(state, z, y, seen, weight / seen.weight, shift)
 
         # A reading that repeats exactly comes from a coarse sensor or a plant at rest, and says nothing of the noise.
-        move, scale = y - z[: history.n], jnp.sqrt(weight)
+        move, scale = y - z[: history.n], linalg.sqrt(weight)
         counts = 1.0 * (((move != 0) | ((state.noise == 0) & (seen.error != 0))) & (weight > 0))
         sample = scale * jnp.concatenate([z - means.z, y - means.y])
         found = fit.absorb(state.fit, history, sample[: len(z)], sample[len(z) :], counts, probe, self.memory)
