@@ -26,6 +26,7 @@ Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 
 # Beyond this many scalar operations in a step, splitting arrays costs more in compilation than it saves.
 ENTRYWISE_OPERATIONS = 6000
+SHORT_RUN = 32  # steps, up to which reverse mode stores every carry, for a program that is a third shorter
 
 
 @pytree
@@ -252,10 +253,13 @@ def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: A
 def _run_checkpointed(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """`run_one` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
     root = math.isqrt(loop.steps)
+    steps = jnp.arange(loop.steps, dtype=jnp.int32)
+    block = partial(lax.scan, jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False))
+    if loop.steps <= SHORT_RUN:
+        return block(carry, steps)
     # Blocks that divide the steps leave no remainder to compile.
     inner = next((size for size in range(root, root // 3, -1) if loop.steps % size == 0), root)
-    steps, whole = jnp.arange(loop.steps, dtype=jnp.int32), loop.steps // inner * inner
-    block = partial(lax.scan, jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False))
+    whole = loop.steps // inner * inner
     carry, recorded = lax.scan(jax.checkpoint(block, prevent_cse=False), carry, steps[:whole].reshape(-1, inner))
     recorded = jax.tree.map(lambda signal: signal.reshape(whole, *signal.shape[2:]), recorded)
     if whole < loop.steps:
@@ -279,7 +283,11 @@ def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -
         kept = jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound, t, 0), tangents[:2])
         return result, derivative(*kept)
 
-    return jax.vmap(one_run, ((None, 0, 0), (None, 0, 0)))(primals, tangents)
+    if len(primals[2]) > 1:
+        return jax.vmap(one_run, ((None, 0, 0), (None, 0, 0)))(primals, tangents)
+    # Batching takes long to trace, and makes a run take both sides of every branch.
+    alone = [(loop, *jax.tree.map(lambda batch: batch[0], run)) for loop, *run in (primals, tangents)]
+    return jax.tree.map(lambda leaf: leaf[None], one_run(*alone))
 
 
 def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
