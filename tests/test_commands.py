@@ -152,8 +152,6 @@ def test_gradcheck_catches_a_wrong_gradient(sadp_command, monkeypatch):
         return value + 1e-6 * (value - jax.lax.stop_gradient(value))
 
     monkeypatch.setattr(objectives, "total", slightly_wrong)
-    monkeypatch.setattr(
-        gradcheck, "_actor_gradient", jax.jit(lambda *a, f=gradcheck._actor_gradient.__wrapped__: f(*a))
-    )
+    monkeypatch.setattr(gradcheck, "_actor_gradient", lambda *a, f=gradcheck._actor_gradient: f(*a))  # traced afresh
     status, output, _ = sadp_command("gradcheck", "--cases", 1, "--no-closed-loop")
     assert status == 1 and output.count("MISMATCH") == 8

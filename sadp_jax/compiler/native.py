@@ -5,19 +5,21 @@ import json
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, cast
 
 import jax
 import numpy as np
 
 from sadp_jax import fallback
-from sadp_jax.compiler import cache, toolchain
+from sadp_jax.compiler import cache, kernel, toolchain
 from sadp_jax.compiler.c import scalars
 from sadp_jax.compiler.c.graph import Program, Untranslatable
 from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.compiler.c.memory import Buffer
 from sadp_jax.compiler.c.writer import write
+from sadp_jax.compiler.tracing import hurry
 from sadp_jax.pytree import Layout, is_double_precision, is_key
 
 ALIGNMENT = 64
@@ -150,13 +152,14 @@ def is_available() -> bool:
     return toolchain.find() is not None
 
 
-def build(source: str, name: str | None = None) -> Function | None:
+def build(source: str, name: str | None = None, *, optimised: bool = True) -> Function | None:
     """Compile a `source`, unless the cache has it; None if there is no compiler that works.
 
     `recall` finds it by its `name`, which must stand for all that the source depends on.
     """
     if (compiler := toolchain.find()) is None:
         return None
+    compiler = compiler if optimised else compiler.unoptimised()
     try:
         if not (library := cache.fetch(compiler.identity + source)):
             cache.store(compiler.identity + source, library := compiler.build(source))
@@ -196,8 +199,39 @@ class Preferred:
         name = self._name and f"{self._name} {self._function.__name__} {[str(a) for a in Layout.of(arguments).leaves]}"
         if name and (known := recall(name)):
             return known
-        text = source(jax.make_jaxpr(self._function)(*arguments))
+        with hurry():
+            text = source(jax.make_jaxpr(self._function)(*arguments))
         return build(text, name) if text else None
+
+
+def jit(function: Callable[..., Any], otherwise: Callable[..., Any], *, optimised: bool = True) -> Callable[..., Any]:
+    """Like an outermost `jax.jit`, but as C. It gives way to `otherwise` where that is not possible.
+
+    A program that is not `optimised` compiles several times as fast, which suits one that hardly runs.
+    """
+
+    @lru_cache(maxsize=64)
+    def translate(layout: Layout, _precision: bool) -> tuple[Function | None, Any]:
+        with hurry():
+            traced, results = jax.make_jaxpr(function, return_shape=True)(*layout.abstract())
+            text = source(traced)
+        return build(text, optimised=optimised) if text else None, results
+
+    def call(*arguments: Any) -> Any:
+        if kernel.default_platform() != "cpu" or not is_available():
+            return otherwise(*arguments)
+        compiled, results = translate(Layout.of(arguments), is_double_precision())
+        if compiled is None:
+            return otherwise(*arguments)
+        kinds, structure = jax.tree.flatten(results)
+        leaves = jax.device_put(compiled(*map(_plain, jax.tree.leaves(arguments))))
+        return structure.unflatten(map(_like, kinds, leaves))
+
+    return fallback.Shortcut("the translation to C", call, otherwise)
+
+
+def _like(kind: Any, leaf: Any) -> Any:
+    return jax.random.wrap_key_data(leaf, impl="threefry2x32") if is_key(kind.dtype) else leaf
 
 
 def _plain(leaf: Any) -> Any:

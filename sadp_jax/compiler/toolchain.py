@@ -27,6 +27,10 @@ class Toolchain(NamedTuple):
     flags: tuple[str, ...]
     identity: str  # its flags and macros, which tell its version and every feature of this processor that it uses
 
+    def unoptimised(self) -> "Toolchain":
+        """The same compiler, at its quickest."""
+        return Toolchain(self.command, (*self.flags, "-O0"), f"-O0\n{self.identity}")
+
     def build(self, source: str) -> bytes:
         """A shared library."""
         with tempfile.TemporaryDirectory() as folder:

@@ -1,16 +1,15 @@
 """Compare autodiff with hand-derived gradients and with finite differences."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from sadp_jax import plants
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, native
 from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import quadratic_cost
 from sadp_jax.control.practical.build import controller
@@ -53,7 +52,17 @@ def differences(function: Callable[[np.ndarray], Any], point: np.ndarray, step: 
     return np.moveaxis(slopes, 0, -1).reshape(slopes.shape[1:] + point.shape)
 
 
-@jax.jit
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Each program here runs for a moment, so all that counts is how soon it is compiled."""
+
+    @cache
+    def on_xla() -> Callable[..., Any]:
+        options = kernel.compiler_options(kernel.default_platform())
+        return jax.jit(function, compiler_options=options and options | {"xla_backend_optimization_level": 0})
+
+    return native.jit(function, lambda *arguments: on_xla()(*arguments), optimised=False)
+
+
 def _actor_gradient(ctl: Controller, A: Any, B: Any, weights: Any, stack: Any, y: Any) -> Any:
     """What the real step subtracts from the stack, with β = 1 and a filter and critic that stand still."""
     state = ctl.init(0)
@@ -83,12 +92,12 @@ def _scheme_checks(scheme: str, rng: np.random.Generator) -> Iterator[Check]:
 
     slopes = np.array([weights @ analytic.regressor_jacobian(z) if uses_critic else C @ z for z in pairs])
     ctl = paper_controller(quadratic_cost(Q, R), scheme, horizon, alpha=0, beta=1)
-    found, subject = _actor_gradient(ctl, A, B, weights, stack, y), f"{scheme} ∇J, n={n} m={m} N={horizon}"
+    found, subject = _compiled(_actor_gradient)(ctl, A, B, weights, stack, y), f"{scheme} ∇J, n={n} m={m} N={horizon}"
     yield _check(subject, "hand-derived", found, analytic.stacked_gradient(A, B, slopes, through_model), ANALYTIC)
     yield _check(subject, "finite differences", found, differences(J, stack), DIFFERENCES)
     if uses_critic:
         found, subject = (
-            jax.jit(jax.jacobian(lambda z: quadratic_regressor(z[:n], z[n:])))(pairs[0]),
+            _compiled(jax.jacobian(lambda z: quadratic_regressor(z[:n], z[n:])))(pairs[0]),
             f"∂φ/∂z, n={n} m={m}",
         )
         yield _check(subject, "hand-derived", found, analytic.regressor_jacobian(pairs[0]), ANALYTIC)
@@ -138,13 +147,9 @@ def _varied(total: Callable[..., Any], settings: dict[str, Any], key: str, value
 def closed_loop_checks(seed: int) -> Iterator[Check]:
     """The gradient of a whole run's cost by each numeric setting, through the filter, the critic and the actor."""
     for name, (make, given) in _CLOSED_LOOPS.items():
-        settings, total = (
-            {key: np.asarray(value, float) for key, value in given.items()},
-            partial(_total_cost, make, seed),
-        )
-        found = jax.jit(jax.grad(total), compiler_options=kernel.compiler_options(kernel.default_platform()))(
-            jax.tree.map(jnp.asarray, settings)
-        )
+        settings = {key: np.asarray(value, float) for key, value in given.items()}
+        cost = partial(_total_cost, make, seed)
+        found, total = _compiled(jax.grad(cost))(settings), _compiled(cost)
         for key, value in settings.items():
             with jax.enable_x64(True):  # differences need the digits
                 expected = differences(partial(_varied, total, settings, key), value, 1e-6 * np.abs(value).max())
