@@ -14,9 +14,10 @@ from sadp_jax import fallback
 
 SWITCH = "SADP_CC"
 # -O2 takes three times as long. What it would gain is in the source's pragmas, and in the two flags after -O1.
+# With -fwrapv an index might wrap around, and GCC would gather a row entry by entry.
 FLAGS = (
     *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fopenmp-simd", "-march=native"),
-    *("-fno-math-errno", "-fno-trapping-math", "-fwrapv", "-fPIC", "-w"),
+    *("-fno-math-errno", "-fno-trapping-math", "-fPIC", "-w"),
 )
 
 

@@ -23,6 +23,12 @@ static inline bool any({mask} mask) {{
   for (int lane = 0; lane < LANES; lane++) some |= mask[lane];
   return some;
 }}"""
+_SQRT = """
+static inline {0}_lanes {0}_sqrt({0}_lanes x) {{
+  #pragma omp simd
+  for (int lane = 0; lane < LANES; lane++) x[lane] = {1}(x[lane]);
+  return x;
+}}"""
 
 
 class Lanes:
@@ -43,7 +49,8 @@ class Lanes:
         kinds = {np.dtype(name): scalar for name, scalar in scalars.TYPES.items() if name != "bool"}
         vector = "typedef {} {} __attribute__((vector_size(LANES * {})));"
         types = "\n".join(vector.format(scalar, self.type(kind), kind.itemsize) for kind, scalar in kinds.items())
-        return _DECLARATIONS.format(width=self.mask.itemsize, types=types, mask=self.type(self.mask))
+        roots = _SQRT.format("float32", "sqrtf") + _SQRT.format("float64", "sqrt")
+        return _DECLARATIONS.format(width=self.mask.itemsize, types=types, mask=self.type(self.mask)) + roots
 
     def spread(self, number: str, dtype: np.dtype) -> str:
         """The same number in every lane."""
@@ -53,6 +60,12 @@ class Lanes:
     def expression(self, operation: str, operands: Sequence[str], kind: np.dtype, result: np.dtype) -> str | None:
         """As `scalars.expression`; None if the operation has to be done lane by lane."""
         a, b, floating = operands[0], operands[-1], kind.kind == "f"
+        if kind.kind == "i" and operation in (*scalars.ARITHMETIC, "neg"):  # only unsigned integers may overflow
+            unsigned = np.dtype(f"u{kind.itemsize}")
+            operands = [f"({self.type(unsigned)}){operand}" for operand in operands]
+            return f"({self.type(kind)})({self.expression(operation, operands, unsigned, unsigned)})"
+        if operation == "sqrt":
+            return f"{kind.name}_sqrt({a})"
         if sign := (scalars.ARITHMETIC | scalars.BITWISE | ({"div": "/"} if floating else {})).get(operation):
             return f"{a} {sign} {b}"
         if operation in ("neg", "not"):
