@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from sadp_jax.agent import agent
-from sadp_jax.compiler import kernel, toolchain
+from sadp_jax.compiler import kernel, native, toolchain
 from sadp_jax.simulation import chunks
 
 # Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
@@ -54,7 +54,7 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def compiler_options(request):
     """A program keeps the options that it was made with, so no module may inherit one from the module before it."""
-    for programs in (kernel.compiled, chunks._compile, chunks._in_lanes, agent.programs):
+    for programs in (kernel.compiled, native.compiled, chunks._compile, chunks._in_lanes, agent.programs):
         programs.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         if request.module.__name__ not in OPTIMISED:

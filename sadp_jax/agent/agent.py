@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from sadp_jax import checks
 from sadp_jax.agent import checkpoint
 from sadp_jax.agent.programs import programs
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, native
 from sadp_jax.compiler.packing import pack
 from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
 from sadp_jax.control.practical.forecast import Plan, plan
@@ -144,8 +144,7 @@ class Agent:
         for name, rows in record.items():
             if np.isinf(rows).any():
                 raise ValueError(f"{name} must not hold infinity, as row {np.argwhere(np.isinf(rows))[0, 0]} does")
-        learn = kernel.compiled(Controller.learn, kernel.default_platform())
-        state = learn(self._controller, self.state, *record.values())
+        state = native.compiled(Controller.learn)(self._controller, self.state, *record.values())
         if not np.isfinite(getattr(state.model, "A", 0)).all():
             raise ValueError("the published filter cannot learn from missing values: use controller()")
         self._store(self._controller, state)

@@ -105,7 +105,8 @@ class Function:
     def _checked(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         """C reads whatever it is pointed at, so each argument must be exactly what was traced."""
         arrays = [
-            np.asarray(value, dtype, order="C") for value, (_, dtype) in zip(arguments, self.arguments, strict=True)
+            np.asarray(_plain(value), dtype, order="C")
+            for value, (_, dtype) in zip(arguments, self.arguments, strict=True)
         ]
         for array, (shape, _) in zip(arrays, self.arguments, strict=True):
             if array.shape != shape:
@@ -191,7 +192,7 @@ class Preferred:
             self.compiled, self._tried = self._compile(arguments), True
         if self.compiled is None:
             return self._otherwise(*arguments)
-        return self.compiled(*map(_plain, jax.tree.leaves(arguments)))[0]
+        return self.compiled(*jax.tree.leaves(arguments))[0]
 
     def _compile(self, arguments: Sequence[Any]) -> Function | None:
         if not is_available():
@@ -220,14 +221,20 @@ def jit(function: Callable[..., Any], otherwise: Callable[..., Any], *, optimise
     def call(*arguments: Any) -> Any:
         if kernel.default_platform() != "cpu" or not is_available():
             return otherwise(*arguments)
-        compiled, results = translate(Layout.of(arguments), is_double_precision())
-        if compiled is None:
+        program, results = translate(Layout.of(arguments), is_double_precision())
+        if program is None:
             return otherwise(*arguments)
         kinds, structure = jax.tree.flatten(results)
-        leaves = jax.device_put(compiled(*map(_plain, jax.tree.leaves(arguments))))
-        return structure.unflatten(map(_like, kinds, leaves))
+        leaves = jax.device_put(program(*jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(structure, map(_like, kinds, leaves))
 
     return fallback.Shortcut("the translation to C", call, otherwise)
+
+
+@lru_cache(maxsize=64)
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`kernel.compiled`, as C where that is possible."""
+    return jit(function, lambda *arguments: kernel.compiled(function, kernel.default_platform())(*arguments))
 
 
 def _like(kind: Any, leaf: Any) -> Any:

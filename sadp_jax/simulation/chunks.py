@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from sadp_jax.compiler import kernel, native
+from sadp_jax.compiler.tracing import hurry
 from sadp_jax.fallback import Shortcut
 from sadp_jax.pytree import Layout, is_double_precision
 from sadp_jax.simulation import lanes
@@ -49,10 +50,10 @@ def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _inspect(layout: Layout) -> tuple[bool, dict[str, tuple[int, ...]]]:
+def _inspect(layout: Layout) -> tuple[bool, dict[str, Any]]:
     loop = layout.abstract()
-    small = Shortcut("the entrywise rewrite", is_small, lambda _: True)(loop)
-    return small, {name: signal.shape for name, signal in trace_transition(loop)[1].items()}
+    with hurry():
+        return Shortcut("the entrywise rewrite", is_small, lambda _: True)(loop), trace_transition(loop)[1]
 
 
 @lru_cache(maxsize=64)
@@ -68,15 +69,17 @@ def _compile(layout: Layout, size: int, mesh: Mesh) -> tuple[Any, Any]:
 
 @lru_cache(maxsize=64)
 def _in_lanes(layout: Layout) -> lanes.InLanes | None:
-    """A small step is better off in the entrywise form, which also leaves out its zeros."""
-    if _inspect(layout)[0]:
-        return None
     return Shortcut("the translation to C", lanes.translate, lambda _: None)(layout)
+
+
+def suits_c(loop: Loop) -> bool:
+    """A small step is better off in the entrywise form, which also leaves out its zeros."""
+    return kernel.default_platform() == "cpu" and native.is_available() and not _inspect(Layout.of(loop))[0]
 
 
 def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded signal at one step."""
-    return _inspect(Layout.of(loop))[1]
+    return {name: signal.shape for name, signal in _inspect(Layout.of(loop))[1].items()}
 
 
 def _cores() -> int:
@@ -89,7 +92,7 @@ class Workers:
     def __init__(self, loop: Loop, key: Array, runs: int, size: int | None, run_bytes: int) -> None:
         platform = kernel.default_platform()
         devices = jax.local_devices(backend=platform)
-        self._in_lanes = _in_lanes(Layout.of(loop)) if platform == "cpu" and native.is_available() else None
+        self._in_lanes = _in_lanes(Layout.of((loop, key))) if suits_c(loop) else None
         mesh = Mesh(np.array(devices[:1] if self._in_lanes else devices), ("runs",))
         if size is None and platform == "cpu":
             usual = CPU_LANES if self._in_lanes else CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE

@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from sadp_jax.compiler import native
+from sadp_jax.compiler.tracing import hurry
 from sadp_jax.pytree import Layout
-from sadp_jax.simulation.loop import Carry, Loop, begin, begin_runs, run_one
+from sadp_jax.simulation.loop import Loop, begin, run_one
 from sadp_jax.simulation.tally import Chunk, conclude
 
-_begin, _conclude = jax.jit(begin_runs), jax.jit(conclude)
+_conclude = jax.jit(conclude)
 
 
 class InLanes(NamedTuple):
-    """The steps are in C. The runs' start and the chunk's statistics take little time, and are left to XLA."""
+    """The runs are in C. The chunk's statistics take little time, and are left to XLA."""
 
     function: native.Function
     source: str
@@ -29,25 +30,24 @@ class InLanes(NamedTuple):
             indices = first + np.arange(size, dtype=np.uint32)
             wanted = indices < int(runs)
             count = max(int(wanted.sum()), 1)
-            starts = [np.asarray(leaf)[:count] for leaf in jax.tree.leaves(_begin(loop, key, indices))]
-            ends = self.function.across(jax.tree.leaves(loop), starts)
+            ends = self.function.across(jax.tree.leaves((loop, key)), [indices[:count]])
             padded = [end[np.minimum(np.arange(size), count - 1)] for end in ends]
             return _conclude(loop, *self.results.unflatten(padded), wanted)
 
         return chunk
 
 
-def _run(loop: Loop, carry: Carry, streams: Array) -> tuple[Any, dict[str, Any]]:
+def _run(loop: Loop, key: Array, index: Array) -> tuple[Any, dict[str, Any]]:
     last: Any
-    last, recorded = run_one(loop, carry, streams)
+    last, recorded = run_one(loop, *begin(loop, jax.random.fold_in(key, index)))
     return last._replace(x=None, state=None, pending=None), recorded
 
 
 def translate(layout: Layout) -> InLanes | None:
-    """The program for loops of this layout; None if it has to be left to XLA."""
-    loop = layout.abstract()
-    start = jax.eval_shape(begin, loop, jax.eval_shape(jax.random.key, 0))
-    traced, results = jax.make_jaxpr(_run, return_shape=True)(loop, *start)
-    if (source := native.source(traced, shared=len(layout.leaves))) and (function := native.build(source)):
+    """The program for a loop and a key of this layout; None if it has to be left to XLA."""
+    with hurry():
+        traced, results = jax.make_jaxpr(_run, return_shape=True)(*layout.abstract(), np.uint32(0))
+        source = native.source(traced, shared=len(layout.leaves))
+    if source and (function := native.build(source)):
         return InLanes(function, source, jax.tree.structure(results))
     return None

@@ -286,7 +286,7 @@ def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -
     if len(primals[2]) > 1:
         return jax.vmap(one_run, ((None, 0, 0), (None, 0, 0)))(primals, tangents)
     # Batching takes long to trace, and makes a run take both sides of every branch.
-    alone = [(loop, *jax.tree.map(lambda batch: batch[0], run)) for loop, *run in (primals, tangents)]
+    alone: Any = [(loop, *jax.tree.map(lambda batch: batch[0], run)) for loop, *run in (primals, tangents)]
     return jax.tree.map(lambda leaf: leaf[None], one_run(*alone))
 
 

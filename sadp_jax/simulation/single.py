@@ -9,12 +9,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, limits
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, native
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.control.report import StepInfo
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
 from sadp_jax.simulation import violations
+from sadp_jax.simulation.chunks import suits_c
 from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch, run_differentiable
 
 
@@ -99,4 +100,6 @@ def simulate(
     limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
     if kernel.inside_transformation(loop, key):
         return _simulate_traced(loop, key)
+    if suits_c(loop):
+        return native.compiled(_simulate_fast)(loop, key)
     return kernel.compiled(_simulate_fast, kernel.default_platform())(loop, key)
