@@ -17,6 +17,7 @@ import processes
 import regret
 
 import sadp_jax as sadp
+from sadp_jax.agent.programs import programs
 from sadp_jax.control.practical.actor import actor, caution, probing, watch
 from sadp_jax.control.practical.estimator import changes, innovation, level, prior, readings
 
@@ -30,18 +31,18 @@ def classic(name: str, phase: int) -> float:
 
 def median_warm(name: str) -> float:
     system, controller = regret.standard(name)
-    return np.median([regret.regret(system, controller, seed, warm=True) for seed in regret.SEEDS])
+    return np.median(regret.regret(system, controller, warm=True))
 
 
 def cold_tail(name: str) -> float:
     """The 98th percentile of the regret."""
     system, controller = regret.standard(name)
-    return np.quantile([regret.regret(system, controller, seed) for seed in regret.SEEDS], 0.98)
+    return np.quantile(regret.regret(system, controller), 0.98)
 
 
 def after_change(name: str, gain: float) -> float:
     system, controller = regret.standard(name)
-    return np.median([regret.regret_after_change(system, controller, seed, gain) for seed in regret.SEEDS[:64]])
+    return np.median(regret.regret_after_change(system, controller, gain))
 
 
 def oven(**fault: Any) -> float:
@@ -123,7 +124,7 @@ def measure(case: Callable[[], float], patches: list[Patch]) -> float:
     with ExitStack() as stack:
         for module, name, value in patches:
             stack.enter_context(patch.object(module, name, value))
-        jax.clear_caches()
+        jax.clear_caches(), programs.cache_clear(), regret.in_lanes.cache_clear()
         return case()
 
 

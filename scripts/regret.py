@@ -8,6 +8,7 @@ import io
 import random
 import sys
 import warnings
+from functools import cache
 from itertools import accumulate
 from typing import Any
 
@@ -20,8 +21,9 @@ from jax import lax
 from peers import certainty
 
 import sadp_jax as sadp
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import native
 from sadp_jax.linalg import dot
+from sadp_jax.pytree import Layout
 
 STANDARD = ("laplacian", "large_transient", "uncontrollable", "uav", "boeing747")
 SEEDS = range(20_000, 20_256)  # none of which the defaults were tuned on
@@ -33,8 +35,10 @@ def system_of(plant: Any) -> System:
     return tuple(np.asarray(part) for part in (plant.dynamics.A, plant.dynamics.B, plant.cost.Q, plant.cost.R))
 
 
-def _running_costs(system: Any, controller: Any, seed: Any, record: Any, noise: Any, gains: Any, steps: Any) -> Any:
-    """Those of the controller, after it has learnt from the record, and of the true LQR gain: shape (LONGEST, 2)."""
+def _running_costs(
+    system: Any, controller: Any, gains: Any, steps: Any, seed: Any, xs: Any, us: Any, noise: Any
+) -> Any:
+    """Those of the controller, after it has learnt from (xs, us), and of the true LQR gain: shape (LONGEST, 2)."""
     A, B, Q, R, K = system
 
     def advance(k: Any, carry: Any) -> Any:
@@ -42,45 +46,60 @@ def _running_costs(system: Any, controller: Any, seed: Any, record: Any, noise: 
         state, u, _ = controller.step(state, xs[0])
         us = jnp.stack([u, -dot(K, xs[1])])
         paid = ((dot(xs, Q) * xs).sum(1) + (dot(us, R) * us).sum(1)) / 2
-        return (
-            state,
-            dot(xs, A.T) + gains[k] * dot(us, B.T) + noise[k],
-            lax.dynamic_update_index_in_dim(found, paid, k, 0),
-        )
+        following = dot(xs, A.T) + gains[k] * dot(us, B.T) + noise[k]
+        return state, following, lax.dynamic_update_index_in_dim(found, paid, k, 0)
 
-    start = controller.learn(controller.init(seed), *record)
+    start = controller.learn(controller.init(seed), xs, us)
     return lax.fori_loop(0, steps, advance, (start, jnp.zeros((2, len(A))), jnp.zeros((LONGEST, 2))))[2]
 
 
-def running_costs(system: System, controller: Any, seed: int, warm: bool, steps: int, gains: Any = 1.0) -> np.ndarray:
-    """The actuator's gain at each step is `gains` times the system's."""
+@cache
+def in_lanes(layout: Layout) -> native.Function | None:
+    """`_running_costs` with a seed in each SIMD lane, if there is a C compiler."""
+    shared, draw = layout.abstract()
+    source = native.source(jax.make_jaxpr(_running_costs)(*shared, *draw), shared=len(jax.tree.leaves(shared)))
+    return source and native.build(source)
+
+
+def _draw(system: System, seed: int, warm: bool) -> tuple[Any, ...]:
     rng, (n, m) = np.random.default_rng(seed), system[1].shape
     noise = rng.normal(size=(LONGEST, n))
     record = certainty.warm_record(system, rng) if warm else (np.full((51, n), np.nan), np.zeros((50, m)))
-    arguments = ((*system, certainty.gain(*system)), controller, seed, record, noise, gains * np.ones(LONGEST), steps)
-    return np.nan_to_num(kernel.compiled(_running_costs, "cpu")(*arguments), nan=np.inf)[:steps]
+    return np.uint32(seed), *record, noise
 
 
-def regret(system: System, controller: Any, seed: int, warm: bool = False, start: int = 0) -> float:
-    ours, best = running_costs(system, controller, seed, warm, STEPS)[start:].sum(0)
+def running_costs(system: System, controller: Any, seeds: range, warm: bool, steps: int, gains: Any = 1.0) -> Any:
+    """Shape (seeds, steps, 2). The actuator's gain at each step is `gains` times the system's."""
+    shared = ((*system, certainty.gain(*system)), controller, gains * np.ones(LONGEST), np.int32(steps))
+    draws = [np.array(part) for part in zip(*(_draw(system, seed, warm) for seed in seeds), strict=True)]
+    if program := in_lanes(Layout.of((shared, [part[0] for part in draws]))):
+        found = program.across(jax.tree.leaves(shared), draws)[0]
+    else:
+        found = np.array([jax.jit(_running_costs)(*shared, *draw) for draw in zip(*draws, strict=True)])
+    return np.nan_to_num(found, nan=np.inf)[:, :steps]
+
+
+def regret(system: System, controller: Any, seeds: range = SEEDS, warm: bool = False, start: int = 0) -> np.ndarray:
+    ours, best = running_costs(system, controller, seeds, warm, STEPS)[:, start:].sum(1).T
     return ours / best - 1
 
 
-def baseline_regret(system: System, controller: Any, seed: int, warm: bool) -> float:
-    rng, x = np.random.default_rng(seed), np.zeros(len(system[0]))
-    noise = rng.normal(size=(LONGEST, len(x)))[:STEPS]
-    total = certainty.total_cost(system, x, noise, rng, certainty.warm_record(system, rng) if warm else None)
-    return total / running_costs(system, controller, seed, False, STEPS)[:, 1].sum() - 1
+def baseline_regret(system: System, controller: Any, seeds: range, warm: bool) -> np.ndarray:
+    totals = []
+    for rng in map(np.random.default_rng, seeds):
+        noise, record = rng.normal(size=(LONGEST, len(system[0])))[:STEPS], certainty.warm_record
+        totals.append(certainty.total_cost(system, 0 * noise[0], noise, rng, record(system, rng) if warm else None))
+    return totals / running_costs(system, controller, seeds, False, STEPS)[..., 1].sum(1) - 1
 
 
-def regret_after_change(system: System, controller: Any, seed: int, gain: float) -> float:
+def regret_after_change(system: System, controller: Any, gain: float, seeds: range = SEEDS) -> np.ndarray:
     """The actuator changes at step 300; the regret is that of steps 600 to 799."""
     (A, B, Q, R), gains = system, np.where(np.arange(LONGEST) < 300, 1, gain)
-    ours = running_costs(system, controller, seed, False, LONGEST, gains)[600:, 0].sum()
+    ours = running_costs(system, controller, seeds, False, LONGEST, gains)[:, 600:, 0].sum(1)
     closed = A - gain * B @ (K := certainty.gain(A, gain * B, Q, R))
-    noise = np.random.default_rng(seed).normal(size=(LONGEST, len(A)))
-    xs = np.array(list(accumulate(noise[:-1], lambda x, w: closed @ x + w, initial=np.zeros(len(A)))))[600:]
-    return ours / (np.sum(xs @ (Q + K.T @ R @ K) * xs) / 2) - 1
+    noise = np.stack([_draw(system, seed, False)[-1] for seed in seeds], 1)
+    xs = np.array(list(accumulate(noise[:-1], lambda x, w: x @ closed.T + w, initial=0 * noise[0])))[600:]
+    return ours / (np.sum(xs @ (Q + K.T @ R @ K) * xs, (0, 2)) / 2) - 1
 
 
 def standard(name: str, **settings: Any) -> tuple[System, Any]:
@@ -95,13 +114,13 @@ def standard_plants() -> None:
         others = [standard(name, objective=objective)[1] for objective in ("stacked", "running")]
         columns = [(regret, c, SEEDS) for c in (usual, *others, standard(name, lags="auto")[1])]
         row = [
-            " / ".join(f"{np.median([score(system, c, s, warm) for s in seeds]):.2g}" for warm in (True, False))
+            " / ".join(f"{np.median(score(system, c, seeds, warm)):.2g}" for warm in (True, False))
             for score, c, seeds in [*columns, (baseline_regret, usual, SEEDS[:64])]
         ]
-        cold = np.array([regret(system, usual, seed) for seed in range(SEEDS[0], SEEDS[0] + 1024)])
+        cold = regret(system, usual, range(SEEDS[0], SEEDS[0] + 1024))
         row.append(f"{np.median(cold):.2g}, {cold.mean():.2g}, {np.quantile(cold, 0.99):.3g}, worst {cold.max():.3g}")
         for gain in (1, -1, 3):
-            found = np.array([regret_after_change(system, usual, seed, gain) for seed in SEEDS])
+            found = regret_after_change(system, usual, gain)
             row.append(f"{np.median(found):.2g} ({np.mean(found <= 0.25):.0%})")
         print(f"| {name} | {' | '.join(row)} |", flush=True)
 
@@ -112,7 +131,8 @@ def random_plants() -> None:
         A = rng.normal(size=(n, n))
         A *= rng.uniform(0.5, 1.2) / np.abs(np.linalg.eigvals(A)).max()
         controller = sadp.controller(sadp.quadratic_cost(np.eye(n), np.eye(m)), offset=False)
-        found.append(regret((A, rng.normal(size=(n, m)), np.eye(n), np.eye(m)), controller, seed, start=300))
+        system = (A, rng.normal(size=(n, m)), np.eye(n), np.eye(m))
+        found.append(regret(system, controller, range(seed, seed + 1), start=300))
     print(f"Random plants within 10% of optimal after 300 steps: {np.less(found, 0.1).sum()} of {len(found)}")
 
 
