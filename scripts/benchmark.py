@@ -1,14 +1,18 @@
 """Measure sadp_jax beside its peers: python scripts/benchmark.py [--only NAME ...]. Needs Linux and the bench extra.
 
 Each contender has a process of its own, pinned to its cores, and those that are compared take turns, so that a busy
-spell of the machine slows them all. Before they are timed, their noise-free costs must agree.
+spell of the machine slows them all. The released code is taken from the repository's history.
 """
 
 import argparse
+import compileall
+import importlib.util
 import multiprocessing
 import os
 import platform
 import resource
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -18,208 +22,182 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from peers import certainty, literal
+import workloads as work
+from peers import literal
 
-Work = Callable[[float], np.ndarray]  # from the noise level to each run's total cost
-NOISE = 0.01
-CALLS = 5000
-
-
-def library() -> Any:
-    import sadp_jax
-
-    return sadp_jax
-
-
-def ours(runs: int, steps: int) -> Work:
-    sadp = library()
-    controller = sadp.paper_controller(sadp.plants.paper().cost)
-    if runs == 1:
-        return lambda level: np.atleast_1d(sadp.simulate(sadp.plants.paper(level), controller, 0, steps).total_cost)
-    return lambda level: sadp.monte_carlo(sadp.plants.paper(level), controller, 0, runs, steps).total_cost
-
-
-def numba(runs: int, steps: int) -> Work:
-    from peers import scalar
-
-    return partial(scalar.totals, runs, steps)
-
-
-def boeing(peer: bool, runs: int, steps: int) -> Work:
-    """Cold under unit noise. The noise-free check starts both from a clean record, which makes both optimal."""
-    sadp, rng = library(), np.random.default_rng(0)
-    plant = sadp.plants.boeing747()
-    system = tuple(np.asarray(part) for part in (plant.dynamics.A, plant.dynamics.B, plant.cost.Q, plant.cost.R))
-    record, controller = certainty.warm_record(system, rng, 0), sadp.controller(plant.cost, offset=False)
-    if peer:
-        return lambda level: np.array(
-            [
-                certainty.total_cost(
-                    system,
-                    np.full(4, not level),
-                    bool(level) * rng.normal(size=(steps, 4)),
-                    rng,
-                    None if level else record,
-                )
-                for _ in range(runs)
-            ]
-        )
-    agent = sadp.Agent(controller)
-    cold = agent.state
-    agent.learn(*record)
-    plants = [sadp.plants.boeing747(x0=np.ones(4), process_noise=0), plant]
-    return lambda level: (
-        sadp.monte_carlo(plants[level > 0], controller, 0, runs, steps, state=cold if level else agent.state).total_cost
-    )
-
-
-def sized(kind: str, n: int, runs: int, steps: int) -> Work:
-    sadp, rng, m = library(), np.random.default_rng(n), n // 2
-    plant = sadp.plants.linear(
-        0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(n, m)) / n, process_noise=0.1
-    )
-    controller = getattr(sadp, kind)(sadp.quadratic_cost(np.eye(n), np.eye(m)))
-    return lambda _: sadp.monte_carlo(plant, controller, 0, runs, steps).total_cost
-
-
-def gradient(kind: str, setting: str, value: float, runs: int, steps: int) -> Work:
-    import jax
-
-    sadp = library()
-    plant = sadp.plants.paper(NOISE)
-
-    def mean_cost(value: Any) -> Any:
-        return sadp.monte_carlo(
-            plant, getattr(sadp, kind)(plant.cost, **{setting: value}), 0, runs, steps
-        ).total_cost.mean()
-
-    slope = jax.jit(jax.grad(mean_cost))
-    return lambda _: np.atleast_1d(slope(value))
-
-
-def identify(runs: int, steps: int) -> Work:
-    """Read a log of 5 columns and fit it."""
-    sadp, folder = library(), tempfile.TemporaryDirectory()
-    np.savetxt(Path(folder.name, "log.csv"), np.random.default_rng(0).normal(size=(steps, 5)), "%.6f", ",")
-    return lambda _: sadp.identify(sadp.read_log(Path(folder.name, "log.csv"), [1, 2], [3, 4])).one_step_rmse
-
-
-def latency(trivial: bool, runs: int, steps: int) -> Work:
-    """Returns the seconds that each call took, in a closed loop whose bounds are often active."""
-    import jax
-
-    sadp, rng = library(), np.random.default_rng(0)
-    plant = sadp.plants.uav()
-    A, B, add_one = np.asarray(plant.dynamics.A), np.asarray(plant.dynamics.B), jax.jit(lambda x: x + 1)
-    act = (lambda x: np.asarray(add_one(x))) if trivial else sadp.Agent(sadp.controller(plant.cost, -1, 1)).act
-
-    def run(_: float) -> np.ndarray:
-        x, seconds = np.zeros(4), []
-        for noise in 0.25 * rng.normal(size=(steps, 4)):
-            started = time.perf_counter()
-            u = act(x)
-            seconds.append(time.perf_counter() - started)
-            x = noise if trivial else A @ x + B @ u + noise
-        return np.array(seconds)
-
-    return run
+ROOT, RELEASED = Path(__file__).resolve().parents[1], "116b6cf"
 
 
 class Contender(NamedTuple):
     name: str
-    make: Callable[[int, int], Work]
-    runs: int
-    steps: int
-    cores: int = 2
+    make: Callable[[int, int], work.Work]
+    runs: int = 1
+    steps: int = 1
+    cores: int = 1
+    released: bool = False
+    compiler: bool = True
+    needs: str = "numpy"
 
 
-# The first contender of a group is the one that the others are measured against.
+class Group(NamedTuple):
+    """The first contender is the one that the others are measured against."""
+
+    contenders: list[Contender]
+    repeats: int = 5
+    same_optimum: bool = False  # without noise, their costs must agree
+    same_algorithm: bool = False  # with noise too
+    warms_up: bool = True
+
+
+class Turn(NamedTuple):
+    seconds: float
+    result: Any
+    megabytes: float
+
+
+def since_release(contender: Contender, without_c: bool = True) -> list[Contender]:
+    """The released code, the present code, and that on a machine with no C compiler."""
+    bare = contender._replace(name=f"{contender.name}, no C compiler", compiler=False)
+    return [contender._replace(name=f"{contender.name}, released", released=True), contender] + [bare] * without_c
+
+
+def new_process(name: str, *arguments: str, cached: bool = False) -> Contender:
+    return Contender(name, partial(work.new_process, arguments, cached))
+
+
+CALLS = 1000
 GROUPS = {
-    "literal": [
-        Contender("sadp_jax", ours, 1024, 3000),
-        Contender("literal JAX", literal.jax_vmap, 1024, 3000),
-        Contender("NumPy loop", literal.numpy_loop, 2, 3000),
-    ],
-    "numba": [
-        Contender("sadp_jax", ours, 4096, 3000),
-        Contender("Numba", numba, 4096, 3000),
-        Contender("sadp_jax", ours, 4096, 3000, 1),
-        Contender("Numba", numba, 4096, 3000, 1),
-    ],
-    "single": [Contender("sadp_jax", ours, 1, 100_000), Contender("NumPy loop", literal.numpy_loop, 1, 100_000)],
-    "boeing": [
-        Contender("sadp.controller", partial(boeing, False), 1024, 500),
-        Contender("NumPy and SciPy", partial(boeing, True), 4, 500),
-    ],
-    "act": [
-        Contender("trivial jitted call", partial(latency, True), 1, CALLS),
-        Contender("Agent.act", partial(latency, False), 1, CALLS),
-    ],
-    **{
-        f"sizes-{name}": [
-            Contender(f"{kind}, n={n} m={n // 2}", partial(sized, kind, n), runs // n, 200) for n in (2, 8, 32)
+    "boeing": Group(
+        [
+            *since_release(Contender("monte_carlo", partial(work.boeing, False), 128, 500)),
+            Contender("NumPy and SciPy", partial(work.boeing, True), 2, 500),
+        ],
+        same_optimum=True,
+    ),
+    "start": Group(
+        [
+            *since_release(new_process("first act", "-c", work.FIRST_ACT)),
+            new_process("first act, cached", "-c", work.FIRST_ACT, cached=True),
+        ],
+        repeats=3,
+        warms_up=False,
+    ),
+    "act": Group(
+        [
+            *since_release(Contender("Agent.act", partial(work.bounded, "agent"), 1, CALLS)),
+            Contender("exported C", partial(work.bounded, "exported"), 1, CALLS),
+            Contender("TinyMPC", partial(work.bounded, "tinympc"), 1, CALLS, needs="tinympc"),
+            Contender("do-mpc", partial(work.bounded, "do_mpc"), 1, CALLS, needs="do_mpc"),
         ]
-        for name, kind, runs in (("published", "paper_controller", 8192), ("practical", "controller", 512))
+    ),
+    "lags": Group(
+        [
+            *since_release(Contender("24 lags", partial(work.lagged, 24), 1, 200)),
+            Contender('lags="auto"', partial(work.lagged, "auto"), 1, 200),
+        ]
+    ),
+    "gradcheck": Group(
+        since_release(new_process("sadp gradcheck", "-m", "sadp_jax", "gradcheck"), False), repeats=1, warms_up=False
+    ),
+    "published": Group(
+        [
+            *since_release(Contender("monte_carlo", work.ours, 1024, 3000), False),
+            Contender("Numba", work.numba, 1024, 3000, needs="numba"),
+            Contender("literal JAX", literal.jax_vmap, 64, 3000),
+            Contender("NumPy loop", literal.numpy_loop, 1, 3000),
+        ],
+        repeats=9,
+        same_optimum=True,
+        same_algorithm=True,
+    ),
+    "single": Group(since_release(Contender("simulate", work.ours, 1, 100_000), False), 25, True, True),
+    "cores": Group([Contender("monte_carlo", work.ours, 4096, 3000, cores) for cores in (1, 2)]),
+    **{
+        f"sizes-{name}": Group(
+            [Contender(f"{kind}, n={n} m={n // 2}", partial(work.sized, kind, n), runs // n, 200) for n in (2, 8, 32)],
+            repeats=3,
+        )
+        for name, kind, runs in (("published", "paper_controller", 4096), ("practical", "controller", 256))
     },
-    "scale": [Contender("sadp_jax", ours, *size) for size in ((100_000, 300), (1_000_000, 300), (100_000, 3000))],
-    "gradient": [
-        Contender("∂cost/∂beta of sADP-Q", partial(gradient, "paper_controller", "beta", 1e-4), 256, 3000),
-        Contender("∂cost/∂probe of sadp.controller", partial(gradient, "controller", "probe", 0.3), 256, 3000),
-    ],
-    "identify": [Contender("read_log and identify", identify, 1, rows) for rows in (100_000, 1_000_000)],
+    "scale": Group([Contender("monte_carlo", work.ours, runs, 300) for runs in (10_000, 1_000_000)], repeats=1),
+    "gradient": Group(
+        [
+            Contender("∂cost/∂beta of sADP-Q", partial(work.gradient, "paper_controller", "beta", 1e-4), 64, 400),
+            Contender("∂cost/∂probe of controller", partial(work.gradient, "controller", "probe", 0.3), 64, 400),
+        ],
+        repeats=2,
+    ),
+    "identify": Group([Contender("read_log and identify", work.identify, 1, rows) for rows in (10**5, 10**6)], 2),
 }
-CHECKED = ("literal", "numba", "single", "boeing")
-SLOW = ("literal", "single", "scale", "gradient", "identify")
 
 
-def serve(contender: Contender, pipe: Any) -> None:
+def unpack_release(folder: str) -> None:
+    archive = subprocess.run(["git", "archive", RELEASED, "sadp_jax"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"the released code is commit {RELEASED}, so the benchmark needs a clone with its whole history")
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+
+
+def processor_time() -> float:
+    """Of this process and of those that it has waited for, such as a compiler."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def serve(contender: Contender, source: str, clock: Callable[[], float], pipe: Any) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: contender.cores])
-    os.environ |= {
-        "JAX_ENABLE_X64": "1",
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-        "NUMBA_NUM_THREADS": str(contender.cores),
-    }
-    work = contender.make(contender.runs, contender.steps)
+    os.environ |= {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": source}
+    os.environ |= {"NUMBA_NUM_THREADS": str(contender.cores)} | ({} if contender.compiler else {"SADP_CC": "0"})
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # TinyMPC prints at every solve
+    sys.path.insert(0, source)
+    compileall.compile_dir(Path(source, "sadp_jax"), quiet=1)  # as an installation does
+    call = contender.make(contender.runs, contender.steps)
     pipe.send(None)
     while (level := pipe.recv()) is not None:
-        started = time.perf_counter()
-        result = work(level)
-        pipe.send((time.perf_counter() - started, result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
+        started = clock()
+        result = call(level)
+        seconds = clock() - started
+        users = resource.RUSAGE_CHILDREN if result is None else resource.RUSAGE_SELF
+        pipe.send(Turn(seconds, result, resource.getrusage(users).ru_maxrss / 1024))
 
 
-def measure(name: str, repeats: int) -> None:
+def measure(group: Group, release: str, clock: Callable[[], float]) -> list[list[Turn]]:
+    """Each contender's turns. If the group warms up, the first is without noise, and compiles."""
     context, pipes = multiprocessing.get_context("spawn"), []
-    for contender in GROUPS[name]:
+    for contender in group.contenders:
         pipe, far_end = context.Pipe()
-        context.Process(target=serve, args=(contender, far_end), daemon=True).start()
+        source = release if contender.released else str(ROOT)
+        context.Process(target=serve, args=(contender, source, clock, far_end), daemon=True).start()
         far_end.close()
         pipe.recv()
         pipes.append(pipe)
+    levels = [0.0] * group.warms_up + [work.NOISE] * group.repeats
+    rounds = [[(pipe.send(level), pipe.recv())[1] for pipe in pipes] for level in levels]
+    for pipe in pipes:
+        pipe.send(None)
+    if group.same_optimum:
+        np.testing.assert_allclose([turn.result[0] for turn in rounds[0]], rounds[0][0].result[0], rtol=1e-6)
+    if group.same_algorithm:
+        np.testing.assert_allclose([turn.result.mean() for turn in rounds[1]], rounds[1][0].result.mean(), rtol=0.02)
+    return [list(turns) for turns in zip(*rounds, strict=True)]
 
-    def take_turns(level: float) -> list[Any]:
-        return [(pipe.send(level), pipe.recv())[1] for pipe in pipes]
 
-    first, rounds = take_turns(0.0), [take_turns(NOISE) for _ in range(repeats)]
-    if name in CHECKED:
-        np.testing.assert_allclose([costs[0] for _, costs, _ in first], first[0][1][0], rtol=1e-6)
-    if name in CHECKED[:3]:
-        np.testing.assert_allclose([costs.mean() for _, costs, _ in rounds[0]], rounds[0][0][1].mean(), rtol=0.02)
-    print(f"\n### {name}\n")
-    print("| contender | cores | runs × steps | seconds | ns a step | against the first | compile (s) | peak MB |")
+def report(group: Group, results: list[list[Turn]]) -> None:
+    print("| contender | cores | runs × steps | µs a step | against the first | first call, s | peak MB | |")
     print("|---" * 8 + "|")
-    per_step = []
-    for i, contender in enumerate(GROUPS[name]):
-        pipes[i].send(None)
-        seconds, note = np.array([turn[i][0] for turn in rounds]), ""
-        per_step.append(np.median(seconds) / contender.runs / contender.steps * 1e9)
-        if name == "act":
-            per_step[-1], worst = np.quantile([turn[i][1] for turn in rounds], [0.5, 0.99]) * 1e9
-            note = f" (99%: {worst:,.0f})"
-        compiling = "" if "NumPy" in contender.name else f"{max(0, first[i][0] - np.median(seconds)):.1f}"
+    medians = []
+    for contender, turns in zip(group.contenders, results, strict=True):
+        timed, note = turns[group.warms_up :], ""
+        steps = np.array([turn.seconds for turn in timed]) / contender.runs / contender.steps * 1e6
+        if isinstance(timed[0].result, work.Calls):
+            calls = np.array([turn.result.seconds for turn in timed]) * 1e6
+            steps, cost = np.median(calls, 1), np.mean([turn.result.cost for turn in timed])
+            note = f"mean {calls.mean():,.0f}, 99% {np.quantile(calls, 0.99):,.0f}; cost {cost:.4g}"
+        medians.append(np.median(steps))
         print(
             f"| {contender.name} | {contender.cores} | {contender.runs:,} × {contender.steps:,} "
-            f"| {np.median(seconds):.3g} ({seconds.min():.3g}–{seconds.max():.3g}) | {per_step[-1]:,.0f}{note} "
-            f"| {per_step[-1] / per_step[0]:,.2f} | {compiling} | {rounds[-1][i][2]:.0f} |",
+            f"| {medians[-1]:.3g} ({steps.min():.3g}–{steps.max():.3g}) | {medians[-1] / medians[0]:.3g} "
+            f"| {turns[0].seconds:.1f} | {turns[-1].megabytes:.0f} | {note} |",
             flush=True,
         )
 
@@ -227,15 +205,21 @@ def measure(name: str, repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--repeats", type=int, help="timed calls of each contender: by default 7, or 2 for slow ones")
+    parser.add_argument("--repeats", type=int, help="timed turns of each contender")
+    parser.add_argument("--cpu-time", action="store_true", help="count processor time, which suits a busy machine")
     arguments = parser.parse_args()
-    print(
-        f"Python {platform.python_version()}, JAX {metadata.version('jax')}, Numba {metadata.version('numba')}, float64"
-    )
-    print("Seconds are the median and the range; compile is what the first call took beyond that.")
+    print(f"Python {platform.python_version()}, JAX {metadata.version('jax')}, float64. The median (and the range).")
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # on tiny matrices, its threads only slow the NumPy peers
-    for name in arguments.only:
-        measure(name, arguments.repeats or (2 if name in SLOW else 7))
+    with tempfile.TemporaryDirectory() as release:
+        unpack_release(release)
+        for name in arguments.only:
+            print(f"\n### {name}\n")
+            group = GROUPS[name]
+            if missing := [one.needs for one in group.contenders if not importlib.util.find_spec(one.needs)]:
+                print(f"Not installed, and left out: {', '.join(missing)}\n")
+            present = [one for one in group.contenders if one.needs not in missing]
+            group = group._replace(contenders=present, repeats=arguments.repeats or group.repeats)
+            report(group, measure(group, release, processor_time if arguments.cpu_time else time.perf_counter))
 
 
 if __name__ == "__main__":
