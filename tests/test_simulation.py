@@ -175,6 +175,12 @@ def test_the_monte_carlo_program_lowers_for_cuda_with_no_host_round_trip(control
     assert "callback" not in exported.mlir_module()
 
 
+def test_without_c_a_study_of_the_practical_controller_is_one_kernel():
+    shared = loop.close_loop(PLANT, sadp.controller(PLANT.cost, -1, 1), 3000, None, None, None, 1e9, ("x", "u", "cost"))
+    program = chunks.chunk_program("cpu", 8, Mesh(np.array(jax.devices()[:1]), ("runs",)))
+    assert "xla_cpu_small_call" in program.lower(shared, KEY, np.uint32(9), np.zeros(1, np.uint32)).as_text()
+
+
 def test_resume_equals_an_unbroken_study_and_refuses_other_settings(tmp_path):
     def interrupt(done):
         if done:

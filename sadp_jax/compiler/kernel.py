@@ -29,7 +29,7 @@ _SELF_CONTAINED = {
     *primitives.REARRANGING,
     *primitives.INDEXING,
     *("while", "scan", "cond", "iota", "optimization_barrier", "threefry2x32", "bitcast_convert_type"),
-    *("random_bits", "random_fold_in", "random_seed", "random_unwrap", "random_wrap"),
+    *("random_bits", "random_fold_in", "random_seed", "random_unwrap", "random_wrap", "reshard"),
 }
 
 
