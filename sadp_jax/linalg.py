@@ -129,7 +129,8 @@ def solve(matrix: Array, right: Array) -> Array:
         pivot_row = jnp.where(best[:, None], table, 0).sum(0) * (1 / jnp.where(best, column, 0).sum())
         # Row k moves to the pivot's place in the same pass that eliminates.
         table, column = jnp.where(best[:, None], _line(table, k), table), jnp.where(best, _line(column, k), column)
-        return jnp.where((rows == k)[:, None], pivot_row, table - jnp.outer(column, pivot_row))
+        table -= jnp.outer(column, pivot_row)
+        return lax.dynamic_update_index_in_dim(table, pivot_row, k, 0, allow_negative_indices=False)
 
     return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, right], 1))[:, size:]
 

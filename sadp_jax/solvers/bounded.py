@@ -21,6 +21,10 @@ def on_face(table: Array, held: Array, point: Array) -> Array:
     return jnp.where(held, point, linalg.back_substitute(reduced)[:, 0])
 
 
+def _free(table: Array, *_: Array) -> Array:
+    return linalg.back_substitute(table)[:, 0]
+
+
 def _active_set(table: Array, lower: Array, upper: Array, start: Array) -> tuple[Array, Array]:
     """Minimise ‖Rv − r‖ within bounds, from a feasible start. Returns v, and which unknowns a bound holds."""
     table, lower, upper, start = lax.stop_gradient((table, lower, upper, start))
@@ -29,7 +33,7 @@ def _active_set(table: Array, lower: Array, upper: Array, start: Array) -> tuple
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, held, budget = carry
-        goal = on_face(table, held, point)
+        goal = lax.cond(held.any(), on_face, _free, table, held, point)
         allowed = jnp.clip(goal, lower, upper)
         outside = (goal < lower) | (goal > upper)
         room = jnp.where(outside, (allowed - point) / (goal - point), 1)

@@ -71,7 +71,7 @@ def add(old: Correlations, sample: Array, candidates: Array, move: Array, memory
 def test(sums: Correlations, history: History, fit: Fit, probe: Array, candidates: Array) -> Correlations:
     """Count this step for or against the flag."""
     n, size = fit.rows.shape
-    slopes = linalg.divide(sums.cross[size:] - linalg.dot(fit.rows, sums.cross[:size]), sums.squares)
+    slopes = (sums.cross[size:] - linalg.dot(fit.rows, sums.cross[:size])) * linalg.divide(1, sums.squares)
     residual, explained = (fit.noise * fit.freedom)[:, None], slopes**2 * sums.squares
     effects = jnp.tile(history.by_signal(jnp.abs(fit.rows))[:, n:] * probe, REACH)
     large = (explained > EXPLAINED * residual) & (explained > OF_MOVES * sums.moves[:, None])
