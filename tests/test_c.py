@@ -67,6 +67,9 @@ def control_flow(M, v, k):
         lax.scan(exchange, (v, M[0], jnp.outer(v, M[1])), M, reverse=True),
         until_small(v * 3.0**k),
         jax.vmap(until_small)(M),
+        lax.scan(lambda S, row: (jnp.where(row[0] > 0, S, jnp.where(k > 0, S.T, S * row)), None), jnp.outer(v, v), M)[
+            0
+        ],
         lax.switch(k, [lambda: v, lambda: M[0] * v, lambda: jnp.ones(4)]),
         jax.grad(lambda M: lax.scan(lambda x, row: (jnp.sin(x * row), x.sum()), v, M)[1].sum())(M),
     ]

@@ -15,8 +15,8 @@ from sadp_jax.compiler.c.graph import Shape
 from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.memory import Buffer, Memory
 
-VECTORISED = 8  # entries, from which a loop is worth SIMD instructions
-UNROLLED = 64  # lines, up to which an inner loop is written out
+VECTORISED = 16  # entries, from which a loop is worth SIMD instructions
+UNROLLED = 56  # lines that an innermost loop may be written out to, for each loop around it
 _VALUE = re.compile(r"\bv\d+\b")
 
 
@@ -72,6 +72,7 @@ class Nest:
         self.levels: list[list[str]] = [[]]  # the lines of the present block, and of each open loop over entries
         self._known: list[dict[str, Term]] = [{}]
         self._numbers = itertools.count()
+        self._rounds = 0  # the open loops that are not over entries
 
     def name(self, letter: str) -> str:
         return f"{letter}{next(self._numbers)}"
@@ -107,6 +108,14 @@ class Nest:
         self.forget()
 
     @contextmanager
+    def repeating(self, head: str) -> Iterator[None]:
+        """A loop of the program itself."""
+        self._rounds += 1
+        with self.memory.repeating(), self.braces(head):
+            yield
+        self._rounds -= 1
+
+    @contextmanager
     def _loop(self, length: int, simd: str | None) -> Iterator[Index]:
         i = self.name("i")
         self.levels.append([])
@@ -122,7 +131,8 @@ class Nest:
         """What to do with an innermost loop. A compiler that is left to find out takes three times as long."""
         if self.lanes is None and simd is not None and length >= VECTORISED:
             return [f"#pragma omp simd {simd}"]
-        return [f"#pragma GCC unroll {length}"] if len(self.levels) > 1 and length * lines <= UNROLLED else []
+        around = self._rounds + len(self.levels) - 1
+        return [f"#pragma GCC unroll {length}"] if length * lines <= UNROLLED * around else []
 
     @contextmanager
     def loops(self, shape: Shape, simd: str | None = "") -> Iterator[list[Index | int]]:

@@ -29,6 +29,7 @@ from sadp_jax.compiler.c.nest import Index, Nest, Term
 from sadp_jax.compiler.c.plan import Plan
 
 LONG_ROW = 8  # from this length on, a sum of rows is faster row by row than entry by entry
+LARGE = 16  # entries
 
 
 class Code(NamedTuple):
@@ -122,7 +123,7 @@ class _Writer:
         tests = [f"{k} < {loop.length}"] * (loop.length is not None) + (
             [_any(going.name, going.varying)] if going else []
         )
-        with self.nest.memory.repeating(), self.nest.braces(f"for (int {k} = 0; {' && '.join(tests)}; {k}++)"):
+        with self.nest.repeating(f"for (int {k} = 0; {' && '.join(tests)}; {k}++)"):
             self.block(loop.body, self.nest.load(going, Index()) if going and going.varying else None)
 
     def _branch(self, branch: Branch) -> None:
@@ -168,6 +169,11 @@ class _Writer:
                 self._write(source, place._replace(steps=apart, offset=place.address(corner)))
         elif pending and isinstance(node, Reduce) and self._by_rows(node):
             self._accumulate(node, place)
+        elif pending and (condition := self._common_condition(node)):
+            holds = self._entry(condition, (0,) * len(condition.shape))
+            for head, case in zip((f"if ({holds.text})", "else"), node.operands[1:], strict=True):
+                with self.nest.braces(head):
+                    self._write(case, place)
         else:
             with self.nest.loops(self._extent(node, place)) as index:
                 value, address = self._entry(node, index), place.address(index)
@@ -176,6 +182,14 @@ class _Writer:
                         "select", [place.mask, value, self.nest.load(place.buffer, address)], node.dtype
                     )
                 self.nest.store(place.buffer, address, value)
+
+    def _common_condition(self, node: Node) -> Node | None:
+        """The one truth value by which a large array is selected. A branch then saves computing the other case."""
+        if not isinstance(node, Map) or node.operation != "select" or node.size < LARGE:
+            return None
+        mask = node.operands[0]
+        common = isinstance(mask, View) and mask.operands[0].size == 1 and mask not in self.plan.varying
+        return mask.operands[0] if common else None
 
     def _extent(self, node: Node, place: _Place) -> Shape:
         """If all arrays are read in the order of their memory, one loop along the last axis can run through them."""
