@@ -24,6 +24,7 @@ from sadp_jax.pytree import Layout, is_double_precision, is_key
 
 ALIGNMENT = 64
 MOST_CONSTANTS = 100_000  # numbers, such as those of a lookup table, that are worth compiling as text
+_NO_BYTES = ctypes.c_char * 0
 
 _FILE = """\
 #include <math.h>
@@ -104,17 +105,15 @@ class Function:
 
     def _checked(self, arguments: Sequence[Any]) -> list[np.ndarray]:
         """C reads whatever it is pointed at, so each argument must be exactly what was traced."""
-        arrays = [
-            np.asarray(_plain(value), dtype, order="C")
-            for value, (_, dtype) in zip(arguments, self.arguments, strict=True)
-        ]
-        for array, (shape, _) in zip(arrays, self.arguments, strict=True):
+        arrays = []
+        for value, (shape, dtype) in zip(arguments, self.arguments, strict=True):
+            arrays.append(array := np.asarray(_plain(value), dtype, "C"))
             if array.shape != shape:
                 raise ValueError(f"a program for shape {shape} was given shape {array.shape}")
         return arrays
 
     def _run(self, *arrays: np.ndarray) -> None:
-        if self._library.run(*[array.ctypes.data for array in arrays]):
+        if self._library.run(*map(_address, arrays)):
             raise MemoryError("no memory is left for a compiled program's arrays")
 
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
@@ -141,6 +140,11 @@ class Function:
             np.moveaxis(result, -1, 1).reshape(members.size, *shape)[:rows].astype(dtype, copy=False)
             for result, (shape, dtype) in zip(results, self.results, strict=True)
         ]
+
+
+def _address(array: np.ndarray) -> int:
+    """`array.ctypes` serves for all, but takes a microsecond."""
+    return ctypes.addressof(_NO_BYTES.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
