@@ -15,6 +15,8 @@ def use() -> None:
 
     from sadp_jax.compiler import cache
 
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     with suppress(OSError, RuntimeError):  # without a place for it, commands only start more slowly
         folder = cache.folder()
         if "://" not in folder:
