@@ -83,11 +83,12 @@ def own_cost(x, u):
 @needs_cc
 def test_the_practical_controller_goes_on_as_the_agent_does(tmp_path):
     limits = {"u_min": -0.9, "u_max": 0.9, "y_min": [-1.5, -np.inf], "du_max": 0.5}
-    agent = sadp.Agent(sadp.controller(unit_cost(), **limits, horizon=3, preview=2, n_disturbances=1), seed=3)
+    others = {"horizon": 3, "preview": 2, "n_disturbances": 1, "backup": sadp.pid([[0.8, 0.3]], [[0.02, 0]])}
+    agent = sadp.Agent(sadp.controller(unit_cost(), **limits, **others), seed=3)
     close_loop(with_flags(agent), steps=3, disturbed=True)
     agent.export(tmp_path)
     flags = compare(agent, tmp_path, rough=True, preview=2, disturbed=True)
-    assert flags >= {"probing", "saturated", "missing", "limited"}
+    assert flags >= {"probing", "saturated", "missing", "limited", "backup"}
     code = (tmp_path / "sadp.c").read_text()
     assert set(re.findall(r"#include (\S+)", code)) == {'"sadp.h"', "<math.h>"}
     loops = re.findall(r"\b(?:for|while|do|goto)\b.*", code)

@@ -49,6 +49,38 @@ def test_a_users_function_is_known_by_what_it_computes(folder):
     assert [first_action(descent(weight)) for weight in (1, 2, 1)] == pytest.approx([0.8, 0.6, 0.8])
 
 
+@pytest.fixture
+def every_step_is_large(monkeypatch):
+    monkeypatch.setattr(loop, "ENTRYWISE_OPERATIONS", 0)
+    chunks._inspect.cache_clear()
+    yield
+    chunks._inspect.cache_clear()
+
+
+def both_costs(plant, controller):
+    return [sadp.simulate(plant, controller, 0, 2).total_cost, *sadp.monte_carlo(plant, controller, 0, 1, 2).total_cost]
+
+
+def test_a_plant_is_known_by_what_it_closes_over(folder, every_step_is_large):
+    def costs(pole):
+        plant = sadp.plants.from_function(lambda x, u: pole * x, [1.0], 1)
+        return both_costs(plant, sadp.pid(0.0, cost=unit_cost(1)))
+
+    for pole, cost in ((2, 2.5), (np.array([3.0]), 5), (np.array([1.0]), 1), (2, 2.5)):
+        assert costs(pole) == pytest.approx([cost, cost])
+    assert len(list(folder.glob("*.native"))) == 6
+
+
+def test_other_numbers_compile_nothing(every_step_is_large, monkeypatch):
+    def results(gain, limit):
+        controller = sadp.pid(gain, u_min=-limit, u_max=limit, du_max=limit, cost=unit_cost(1))
+        return [*sadp.Agent(controller).act([1.0]), *both_costs(sadp.plants.linear(gain, 1, x0=[1]), controller)]
+
+    results(1.0, 5.0)
+    forbid(monkeypatch, native, "source")
+    assert results(0.5, 0.25) == pytest.approx([-0.25, 0.5703125, 0.5703125])
+
+
 def test_a_name_changes_with_all_that_a_program_depends_on(monkeypatch):
     controller = sadp.controller(unit_cost())
     others = [
@@ -126,21 +158,19 @@ def test_xla_takes_over_quietly_where_c_is_not_wanted_or_cannot_do(folder, monke
 
 
 @pytest.mark.parametrize("double", [True, False])
-def test_runs_in_lanes_equal_runs_on_xla(double, monkeypatch):
+def test_runs_in_lanes_equal_runs_on_xla(double, every_step_is_large, monkeypatch):
     def study():
         chunks._in_lanes.cache_clear()
         plant = sadp.plants.linear(A, B, x0=[1, 0], process_noise=0.3, delay=1)
         controller = sadp.pid([[0.3, 0.1]], u_min=-0.4, u_max=0.4)
         return sadp.monte_carlo(plant, controller, 0, 37, 40, limit=3, y_max=1.0, points=7)
 
-    chunks._inspect.cache_clear()
-    monkeypatch.setattr(loop, "ENTRYWISE_OPERATIONS", 0)
     with jax.enable_x64(double):
         found, _ = study(), chunks._inspect.cache_clear()
         assert chunks._in_lanes.cache_info().currsize == 1 and chunks._compile.cache_info().currsize == 0
         monkeypatch.setenv(toolchain.SWITCH, "0")
         expected = study()
-    chunks._inspect.cache_clear(), chunks._compile.cache_clear()
+    chunks._compile.cache_clear()
     assert 0 < found.diverged.sum() < 37
     for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9 if double else 1e-3, atol=1e-14 if double else 1e-5)
