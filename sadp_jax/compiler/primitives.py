@@ -13,7 +13,7 @@ ELEMENTWISE = {
     *("atan2", "cos", "erf_inv", "exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "rsqrt", "sin", "sqrt"),
     *("tan", "tanh"),
 }
-CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
 REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",

@@ -102,7 +102,7 @@ def random_seed(seed: Array) -> Array:
     return jnp.stack([lax.shift_right_logical(seed, seed.dtype.type(32)), seed], -1).astype(jnp.uint32)
 
 
-def _counters(shape: tuple[int, ...]) -> list[Array]:
+def _counters(shape: tuple[int, ...], **_: Any) -> list[Array]:
     """The high and the low word of each entry's serial number."""
     return [jnp.zeros(shape, jnp.uint32), jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)]
 

@@ -119,6 +119,10 @@ class _Lowering(Builder):
         shapes = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
         return self.run(jax.make_jaxpr(function)(*shapes), operands)
 
+    def _on_call_hi_primitive(self, _: Shape, *operands: Node, _prim: Any, **__: Any) -> list[Node]:
+        """Later versions of JAX keep some functions whole until they are compiled."""
+        return self._expand(lambda *flat: _prim.expand(*jax.tree.unflatten(_prim.in_tree, flat)), operands)
+
     # Control flow
 
     def _carries(self, first: Sequence[Node]) -> tuple[Block, list[Variable]]:
@@ -204,10 +208,12 @@ class _Lowering(Builder):
     def _on_random_fold_in(self, _: Shape, key: Node, number: Node) -> Node:
         return self.wrap(*self._expand(expansions.random_fold_in, [self.unwrap(key), number]))
 
-    def _on_random_split(self, _: Shape, key: Node, /, shape: Shape) -> Node:
+    def _on_random_split(self, _: Shape, key: Node, /, shape: Shape, **__: Any) -> Node:
         return self.wrap(*self._expand(partial(expansions.random_split, shape), [self.unwrap(key)]))
 
-    def _on_random_bits(self, _: Shape, key: Node, /, bit_width: int, shape: Shape) -> list[Node]:
+    def _on_random_bits(self, _: Shape, key: Node, /, bit_width: int, shape: Shape, **params: Any) -> Any:
+        if params.get("num_streams", 1) > 1:
+            return None
         return self._expand(partial(expansions.random_bits, bit_width, shape), [self.unwrap(key)])
 
     # Arithmetic
