@@ -119,7 +119,7 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
         plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads))
         with _place("cost"):
             cost, settings["cost"] = _cost(file.cost, plant, files)
-        settings["plant"] |= plant_table.defaults(file.plant, plant) | settings["plant"]
+        settings["plant"] |= plant_table.defaults(file.plant, plant, files) | settings["plant"]
         builders: dict[str, Callable[..., Controller]] = {}
         controllers: dict[str, Any] = dict.fromkeys(table["name"] for table in settings["controllers"])
         for number, table in sorted(enumerate(settings["controllers"], 1), key=lambda entry: "backup" in entry[1]):

@@ -9,7 +9,7 @@ import numpy as np
 from sadp_jax import checks, plants
 from sadp_jax.files import schema
 from sadp_jax.files.named import NamedFiles
-from sadp_jax.models.systems import TransferFunction
+from sadp_jax.models.systems import TransferFunction, require_period
 from sadp_jax.plants.plant import SampledDynamics
 from sadp_jax.plants.signals import load_schedule
 
@@ -18,9 +18,14 @@ OWN_PLANT = (*EVERY_PLANT, "n_disturbances")
 
 
 def build(table: schema.PlantTable, files: NamedFiles) -> plants.Plant:
-    """The plant that the table describes, in whichever of its five forms."""
+    """The plant that the table describes, in whichever of its forms."""
     given = table.given()
-    options = table.given("name", "function", "system", "num", "den", "discrete")
+    options = table.given("name", "function", "system", "num", "den", "discrete", "model")
+    if table.model is not None:
+        schema.only(given, "a model", ("model",), (*EVERY_PLANT, "dt"))
+        model = files.model(table.model)
+        require_period("the model", model.dt, options.pop("dt", None))
+        return plants.from_model(model, **options)
     if table.system is not None:
         schema.only(given, "a system", ("system",), (*OWN_PLANT, "dt"))
         return plants.from_system(files.system(table.system), **options)
@@ -39,17 +44,21 @@ def build(table: schema.PlantTable, files: NamedFiles) -> plants.Plant:
         sampling = () if table.dt is None else ("dt", "substeps")
         schema.only(given, "a function", ("function", "x0", "n_inputs"), (*OWN_PLANT, "output", *sampling))
         return (plants.sampled if sampling else plants.from_function)(files.function(table.function), **options)
-    schema.only(given, "a plant without a name, a function, a system or num", ("A", "B"), (*OWN_PLANT, "output", "dt"))
+    schema.only(
+        given, "a plant without a name, a function, a system, a model or num", ("A", "B"), (*OWN_PLANT, "output", "dt")
+    )
     return plants.linear(**options)
 
 
-def defaults(table: schema.PlantTable, plant: plants.Plant) -> dict[str, Any]:
+def defaults(table: schema.PlantTable, plant: plants.Plant, files: NamedFiles) -> dict[str, Any]:
     """The settings that the plant has, to be written down where the table leaves them out."""
     found: dict[str, Any] = {}
     if isinstance(plant.dynamics, SampledDynamics):
         found |= {"dt": float(plant.dynamics.dt), "substeps": plant.dynamics.substeps}
+    if table.model is not None and (period := files.model(table.model).dt):
+        found["dt"] = period
     # A transfer function's states are ours to choose, so a stored x0 might not suit a later release.
-    if table.num is None and table.system is None and table.name != "wood_berry":
+    if table.num is None and table.system is None and table.model is None and table.name != "wood_berry":
         found["x0"] = plant.x0.tolist()
     return found
 

@@ -43,7 +43,9 @@ def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
                 file, _, name = table[key].rpartition(":")
                 table[key] = f"{files.copy_name(file)}:{name}"
         for key in table.keys() & {"prior", "model"}:
-            if "file" in table[key]:
+            if isinstance(table[key], str):
+                table[key] = files.copy_name(table[key])
+            elif "file" in table[key]:
                 table[key] = files.copy_name(table[key]["file"])
     for place, contents in files.copies().items():
         (path.parent / place).parent.mkdir(parents=True, exist_ok=True)

@@ -104,6 +104,7 @@ class PlantTable(Table):
     num: Polynomials = None
     den: Polynomials = None
     discrete: bool | None = None
+    model: str | None = None
     system: Annotated[Any, BeforeValidator(_system)] = None
     output: Annotated[Any, BeforeValidator(_output)] = None
     delay: Numbers = None

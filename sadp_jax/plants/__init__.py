@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from sadp_jax.plants.benchmarks import boeing747, laplacian, large_transient, uav, uncontrollable
+from sadp_jax.plants.learnt import from_model
 from sadp_jax.plants.nonlinear import cart_pole, paper, pendulum, two_tank
 from sadp_jax.plants.plant import Plant, from_function, from_statespace, from_system, linear, sampled
 from sadp_jax.plants.processes import delayed_lag, inverse_response, quadruple_tank, two_mass, wood_berry
@@ -14,6 +15,7 @@ __all__ = [
     "cart_pole",
     "delayed_lag",
     "from_function",
+    "from_model",
     "from_statespace",
     "from_system",
     "inverse_response",
