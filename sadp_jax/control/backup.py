@@ -46,7 +46,7 @@ class Supervisor:
         self, state: Supervision, reference: Array, previous: Array, proposed: Array, offer: Offer, info: StepInfo
     ) -> tuple[Supervision, Array, StepInfo]:
         """The action, given the learner's `proposed` one."""
-        inner = None
+        inner, reference = None, jnp.clip(reference, offer.constraints.y_min, offer.constraints.y_max)
         if self.has_state:  # it is told what was applied, so that its integrator follows the learner
             inner, u, _ = self.backup.step(state.inner, offer.y, reference, previous - state.probe)
         else:

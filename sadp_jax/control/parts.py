@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
+from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost
 from sadp_jax.control.objectives import Objective
 from sadp_jax.control.problem import QFunction
@@ -57,6 +58,7 @@ class Offer(NamedTuple):
     admit: Callable[[Array, Array | bool, Array], tuple[Array, Array]]
     y: Array  # (n,): the measurement, with what is missing predicted as far as that can be trusted
     rest: Array  # (m,): the action for when nothing is known
+    constraints: Constraints
 
 
 class Decision(NamedTuple):

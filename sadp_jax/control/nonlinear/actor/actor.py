@@ -141,6 +141,7 @@ class ShootingActor:
             admit=partial(admit, experience=jnp.where(shown, model.experience, probing.unfaded(model.experience, m))),
             y=jnp.where(model.lost, jnp.nan, model.x),
             rest=self.u0,
+            constraints=self.constraints,
         )
         terms = jax.vmap(problem.stage)(path[1:])
         return Decision(stack, u, Memory(kept, memory.streams, memory.step + 1, watched), report, terms, offer)

@@ -150,6 +150,7 @@ class BoundedActor:
             admit=lambda other, probed, before: admit(other, probed * ~tried * self.probe * signal, before),
             y=jnp.where(checked.lost, jnp.nan, model.x[: len(model.rows)]),
             rest=model.rest,
+            constraints=self.constraints,
         )
         memory = Memory(memory.signal, watched, u - plain if self.constraints.has_moves else None)
         return Decision(stack, u, memory, report, terms, offer)
