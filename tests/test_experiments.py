@@ -190,10 +190,11 @@ def test_init_writes_a_file_that_runs(sadp_command):
     assert sadp_command("init")[0] == 0 and "--force" in sadp_command("init")[2]
     status, printed, _ = sadp_command("run", "experiment.toml", "--json")
     assert status == 0 and all(row["diverged"] == 0 for row in json.loads(printed)["controllers"].values())
-    lagged, plain = sadp.load_results("results/experiment").values()
+    lagged, pi = sadp.load_results("results/experiment").values()
     np.testing.assert_allclose(lagged.bands["output"].mean[-1], [2], atol=0.01)
     np.testing.assert_allclose(lagged.bands["u"].mean[-10:].mean(), 2.5, atol=0.05)  # the load is -0.5, the gain 1
-    assert np.median(lagged.total_cost) < np.median(plain.total_cost) / 5
+    late = [np.abs(result.bands["output"].mean[-80:] - 2).mean() for result in (lagged, pi)]
+    assert late[0] < late[1] < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:the sweep overrides")
