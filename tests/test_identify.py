@@ -107,3 +107,13 @@ def test_measured_logs(file, states, inputs, lags, least_squares):
 def test_a_loggers_error_code_is_pointed_out(tmp_path):
     write_log(tmp_path / "log.csv", noise=0.1, change=lambda table: table[40, 1:2].fill(-9999))
     assert "'level [cm]' jumps to -9999 and back in row 41" in fit(tmp_path / "log.csv").warnings[0]
+
+
+def test_the_figures_show_the_log_the_predictions_and_the_estimates(sadp_command, tmp_path, drawn):
+    table = write_log(tmp_path / "log.csv", noise=0.1)
+    assert sadp_command("identify", "log.csv", "--states", 2, 3, "--inputs", 4, "--time", 1)[0] == 0
+    found, (measured, *predicted) = fit("log.csv"), drawn["fit.png"].axes[1].lines
+    np.testing.assert_allclose(measured.get_xydata(), table[:, [0, 2]])
+    for line, expected in zip(predicted, (found.one_step, found.free_run), strict=True):
+        np.testing.assert_allclose(line.get_xydata(), np.c_[table[210:, 0], expected[:, 1]])
+    assert drawn["parameters.png"].axes[1].lines[0].get_ydata()[-1] == pytest.approx(B[0, 0], abs=0.02)
