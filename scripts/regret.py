@@ -87,8 +87,9 @@ def regret(system: System, controller: Any, seeds: range = SEEDS, warm: bool = F
 def baseline_regret(system: System, controller: Any, seeds: range, warm: bool) -> np.ndarray:
     totals = []
     for rng in map(np.random.default_rng, seeds):
-        noise, record = rng.normal(size=(LONGEST, len(system[0])))[:STEPS], certainty.warm_record
-        totals.append(certainty.total_cost(system, 0 * noise[0], noise, rng, record(system, rng) if warm else None))
+        noise = rng.normal(size=(LONGEST, len(system[0])))[:STEPS]
+        record = certainty.warm_record(system, rng) if warm else None
+        totals.append(certainty.total_cost(system, 0 * noise[0], noise, rng, record, certainty.quick_gain))
     return totals / running_costs(system, controller, seeds, False, STEPS)[..., 1].sum(1) - 1
 
 

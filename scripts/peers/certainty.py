@@ -1,5 +1,6 @@
 """Plain certainty equivalence in NumPy: least squares, and SciPy's Riccati solver at every step."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -14,12 +15,24 @@ def gain(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarr
     return np.linalg.solve(R + B.T @ V @ B, B.T @ V @ A)
 
 
+def quick_gain(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
+    """The same by doubling, which is several times as fast."""
+    F, G, V, unit = A, B @ np.linalg.solve(R, B.T), Q, np.eye(len(A))
+    while np.abs(F).max() > 1e-6:
+        step = F @ (inverse := np.linalg.inv(unit + G @ V))
+        F, G, V = step @ F, G + step @ G @ F.T, V + F.T @ V @ inverse @ F
+        if not V.trace() < 1e18:
+            raise ValueError("the model cannot be stabilised")
+    return np.linalg.solve(R + B.T @ V @ B, B.T @ V @ A)
+
+
 def total_cost(
     system: tuple[np.ndarray, ...],
     x: np.ndarray,
     noise: np.ndarray,
     rng: np.random.Generator,
     record: tuple[np.ndarray, np.ndarray] | None = None,
+    gain: Callable[..., np.ndarray] = gain,
 ) -> float:
     """The cost on `system` = (A, B, Q, R) under the process noise (steps, n). Without a record it probes at first."""
     A, B, Q, R = system
