@@ -102,6 +102,7 @@ STATE = {
     ".model.fit.motion": "data.mean_squared_change",
     ".model.fit.scales": "prior.scales",
     ".model.fit.fast": "model.is_fast",
+    ".model.fit.traits": "prior.log_group_relevance",
     ".model.fit.turn": "prior.turn",
     ".model.belief.x": "past.state",
     ".model.belief.covariance": "past.state_covariance",

@@ -10,23 +10,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from sadp_jax import linalg
+from sadp_jax.control.nonlinear.estimator import prior
 from sadp_jax.control.nonlinear.estimator.stiffness import fast_states
 from sadp_jax.models.features import Basis
 from sadp_jax.solvers import regression
 
-DECAY = 0.2  # of a weight's prior variance with each order
-HYPERPRIOR = (0.03, 0.1)  # a relevance starts from their ratio, and the second is its worth in well-determined weights
-RELEVANCE = 1e3  # it stays within this factor of 1
 NOISE_FLOOR = 1e-3  # of the mean squared change: no plant lies exactly in the span of the features
-FIRST_NOISE = 1e-2  # likewise, before any sample
+USUAL_NOISE = 0.1  # likewise, and worth one sample: fewer samples than features can be fitted too well
 FIRST_CHANGE = 0.1
-FEWEST_FREE = 0.3  # added to the residuals' degrees of freedom
 OUTLIER = 25.0  # a squared error of more variances than this is weighted down
-ROUNDS = 3  # of the fixed point, at each turn
 TURN = 2  # the samples from one turn of an output to its next
 MEMORY = 5000.0
 
@@ -37,6 +32,7 @@ class Fit(NamedTuple):
     data: regression.Data  # two of them: with the features along each step, and with those at its start
     motion: Array  # (n,): the mean squared change
     fast: Array  # (n,): this output is fitted to the second
+    traits: Array  # (n, groups): the logarithm of the relevance that the features of each group share
     scales: Array  # (n, d): the prior, as `regression.posterior` takes it
     weights: Array  # (n, d)
     root: Array  # (n, d, d): the weights of output i have the covariance noise[i]·SSᵀ
@@ -52,23 +48,32 @@ class Fit(NamedTuple):
 def start(basis: Basis) -> Fit:
     """The fit before any sample."""
     n, d = basis.n, len(basis.orders)
-    scales = jnp.tile(jnp.sqrt(FIRST_NOISE / jnp.asarray(DECAY**basis.orders, float)), (n, 1))
+    scales = jnp.tile(jnp.sqrt(USUAL_NOISE / prior.usual_variances(basis)), (n, 1))
     return Fit(
         data=jax.tree.map(lambda part: jnp.stack([part, part]), regression.no_data(n, d)),
         motion=jnp.full(n, FIRST_CHANGE**2, float),
         fast=jnp.zeros(n, bool),
+        traits=jnp.zeros((n, prior.groups(basis).shape[1])),
         scales=scales,
         weights=jnp.zeros((n, d)),
         root=jax.vmap(linalg.diagonal_matrix)(1 / scales),
-        noise=jnp.full(n, FIRST_NOISE * FIRST_CHANGE**2, float),
+        noise=jnp.full(n, USUAL_NOISE * FIRST_CHANGE**2, float),
         turn=jnp.int32(0),
     )
 
 
+def _regressors(fit: Fit, features: Array) -> Array:
+    return jnp.where(fit.fast[:, None], features[1], features[0])
+
+
+def residuals(fit: Fit, features: Array, change: Array) -> Array:
+    """What the fit does not explain of a sample, shape (n,)."""
+    return change - (fit.weights * _regressors(fit, features)).sum(1)
+
+
 def absorb(fit: Fit, features: Array, change: Array, counts: Array) -> tuple[Fit, Array]:
     """The fit with one more sample, by Potter's square-root update, and whether the sample was an outlier."""
-    regressors = jnp.where(fit.fast[:, None], features[1], features[0])
-    errors = change - (fit.weights * regressors).sum(1)
+    regressors, errors = _regressors(fit, features), residuals(fit, features, change)
     projected = lax.map(lambda pair: linalg.long_dot(*pair), (regressors, fit.root))
     leverages = (projected**2).sum(1)
     weight = 1 / jnp.maximum((errors**2 / (fit.noise * (1 + leverages))).max() / OUTLIER, 1)
@@ -86,14 +91,14 @@ def absorb(fit: Fit, features: Array, change: Array, counts: Array) -> tuple[Fit
 def choose_priors(fit: Fit, basis: Basis) -> Fit:
     """The fit after the outputs whose turn it is have had their form, prior and noise chosen again."""
     fast = fast_states(_member(fit.data, 1), basis, fit.fast)
-    return lax.fori_loop(0, math.ceil(basis.n / TURN), lambda _, fit: _take_turn(fit, basis.orders, fast), fit)
+    return lax.fori_loop(0, math.ceil(basis.n / TURN), lambda _, fit: _take_turn(fit, basis, fast), fit)
 
 
 def _member(batch: Any, place: Array | int) -> Any:
     return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, place, keepdims=False), batch)
 
 
-def _take_turn(fit: Fit, orders: np.ndarray, fast: Array) -> Fit:
+def _take_turn(fit: Fit, basis: Basis, fast: Array) -> Fit:
     n, d = fit.weights.shape
     fast, motion, scales, weights, root = _member((fast, fit.motion, fit.scales, fit.weights, fit.root), fit.turn)
     factor, *totals = _member(fit.data, fast.astype(jnp.int32))
@@ -101,23 +106,12 @@ def _take_turn(fit: Fit, orders: np.ndarray, fast: Array) -> Fit:
     data = regression.Data(jnp.concatenate([factor[:, :d], column[:, None]], 1), squares[None], samples[None])
 
     now = regression.assess(data, weights[None], root, scales)
-    freedom = jnp.maximum(samples - now.determined.sum(), 0) + FEWEST_FREE
-    noise = jnp.clip(now.squares[0] / freedom, NOISE_FLOOR * motion, motion)
-    new = regression.large_posterior(data, _relevant_scales(now, noise, motion * DECAY**orders))
-    rows = {"fast": fast, "scales": new.scales, "weights": new.mean[0], "root": new.root, "noise": noise}
+    freedom = jnp.maximum(samples - now.determined.sum(), 0) + 1
+    noise = jnp.clip((now.squares[0] + USUAL_NOISE * motion) / freedom, NOISE_FLOOR * motion, motion)
+    scales, traits = prior.choose(now, noise, motion, _member(fit.traits, fit.turn), basis)
+    new = regression.large_posterior(data, scales)
+    rows = {"fast": fast, "traits": traits, "scales": scales, "weights": new.mean[0], "root": new.root, "noise": noise}
     changed = {
         name: lax.dynamic_update_index_in_dim(getattr(fit, name), row, fit.turn, 0) for name, row in rows.items()
     }
     return fit._replace(**changed, turn=(fit.turn + 1) % n)
-
-
-def _relevant_scales(now: regression.Posterior, noise: Array, usual: Array) -> Array:
-    """The scales for the prior variances λ·usual. Between rounds, each weight moves as if its prior alone changed."""
-    weights, determined = now.mean[0], now.determined
-    for _ in range(ROUNDS):
-        relevance = (weights**2 / usual + HYPERPRIOR[0]) / (determined + HYPERPRIOR[1])
-        scales = jnp.sqrt(noise / (usual * jnp.clip(relevance, 1 / RELEVANCE, RELEVANCE)))
-        widening = (now.scales / scales) ** 2
-        growth = widening / (1 - now.determined + now.determined * widening)
-        weights, determined = growth * now.mean[0], growth * now.determined
-    return scales
