@@ -111,6 +111,7 @@ STATE = {
     ".model.moves": "past.input_moves",
     ".model.extent": "data.extent",
     ".model.leverage": "past.leverage",
+    ".model.bias": "past.mean_residual",
     ".model.outliers": "tests.outlier_share",
     ".actor.plans.path": "plans.paths",
     ".actor.plans.actions": "plans.actions",

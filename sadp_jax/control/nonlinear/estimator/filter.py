@@ -1,5 +1,6 @@
 """The estimator: a regression of the vector field, and a filter of the state."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from sadp_jax.pytree import pytree, select
 CURVED = 8  # the samples from which the model is good enough to say how the path between two readings bends
 LEAP = 8.0  # half ranges: a larger change in one step is a bad reading
 RECENT = 5.0  # samples
+BIAS_PACE = 0.1  # the share of a new residual in their mean
+BIAS_STEP = 3.0  # standard deviations, at which a residual is clipped
+BIAS_REACH = 0.05  # half ranges: a residual says little of the model's error further away than this
 LOST = 0.25  # half ranges: a state that is predicted with a larger standard deviation is not known
 
 
@@ -31,6 +35,7 @@ class Estimate(NamedTuple):
     extent: Array  # (2, n): the lowest and the highest readings that were learnt from
     leverage: Array  # (n,): of the last prediction
     outliers: Array  # their share of the recent samples
+    bias: Array  # (n,): the mean of the recent residuals, in half ranges
     started: Array
 
     @property
@@ -42,6 +47,12 @@ class Estimate(NamedTuple):
     def dynamics(self) -> NonlinearModel:
         """The model learnt so far."""
         return NonlinearModel(self.basis, self.fit.weights, self.fit.root, self.fit.noise, self.fit.fast)
+
+    @property
+    def local_dynamics(self) -> NonlinearModel:
+        """The same, with its recent residuals taken for a constant disturbance. That is the integral action."""
+        constant = jnp.arange(self.fit.weights.shape[1]) == 0
+        return replace(self.dynamics, weights=self.fit.weights + self.bias[:, None] * constant)
 
 
 @pytree
@@ -61,16 +72,18 @@ class FieldFilter:
             extent=jnp.full((2, n), jnp.nan, float),
             leverage=jnp.zeros(n),
             outliers=jnp.zeros(()),
+            bias=jnp.zeros(n),
             started=jnp.array(False),
         )
 
     def reset(self, state: Estimate) -> Estimate:
-        return state._replace(y=jnp.full_like(state.y, jnp.nan), outliers=jnp.zeros(()), started=jnp.array(False))
+        unknown, bias = jnp.full_like(state.y, jnp.nan), jnp.zeros_like(state.bias)
+        return state._replace(y=unknown, outliers=jnp.zeros(()), bias=bias, started=jnp.array(False))
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
         state, surprised = _learn(state, y, u)
         u = jnp.where(jnp.isnan(u), state.u, u)
-        expected, leverage = belief.predict(state.belief, state.dynamics, u)
+        expected, leverage = belief.predict(state.belief, state.local_dynamics, u)
         sound = state.started & jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
         filtered = belief.correct(select(sound, expected, belief.ignorant(state.basis)), state.dynamics, y)
         leverage = jnp.where(sound, leverage, 0)
@@ -79,7 +92,7 @@ class FieldFilter:
 
     def model(self, state: Estimate) -> Model:
         return Model(
-            dynamics=state.dynamics,
+            dynamics=state.local_dynamics,
             x=state.x,
             error=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
             extent=jnp.stack([jnp.fmin(state.extent[0], state.x), jnp.fmax(state.extent[1], state.x)]),
@@ -98,12 +111,21 @@ def _learn(state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
     usable &= jnp.isfinite(features).all()
     fitted, outlier = fit.absorb(state.fit, jnp.where(usable, features, 0), usable * change / spread, usable)
     extent = jnp.stack([jnp.fmin(state.extent[0], y), jnp.fmax(state.extent[1], y)])
+    fitted = fit.choose_priors(fitted, state.basis)
+    residuals = jnp.where(usable, fit.residuals(fitted, features, change / spread), state.bias)
     return state._replace(
-        fit=fit.choose_priors(fitted, state.basis),
+        fit=fitted,
+        bias=_follow(state.bias, residuals, fitted.noise, change / spread),
         moves=state.moves + (usable & ((u != state.u) | (state.moves == 0))),
         extent=jnp.where(usable & ~outlier, extent, state.extent),
         outliers=state.outliers + usable * (outlier - state.outliers) / RECENT,
     ), outlier
+
+
+def _follow(bias: Array, residuals: Array, noise: Array, change: Array) -> Array:
+    """The next mean of the residuals, which fades as the state moves on."""
+    most = BIAS_STEP * jnp.sqrt(noise)
+    return (bias + BIAS_PACE * jnp.clip(residuals - bias, -most, most)) / (1 + (change**2).sum() / BIAS_REACH**2)
 
 
 def _along_path(state: Estimate, x: Array, change: Array, u: Array) -> Array:
