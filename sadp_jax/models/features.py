@@ -21,8 +21,9 @@ from sadp_jax.pytree import pytree, static
 Features = Callable[[Array, Array], Array]
 
 REACH = 3.0  # half ranges from the centre, beyond which a signal is clipped: polynomials would explode
-HARMONICS = 4  # the largest ‖k‖₁ in cos k·θ and sin k·θ
-LEVELS = 6  # the largest degree + ‖k‖₁/2
+DEGREE = 6  # the highest
+# What cos k·θ adds to a term's rank for each ‖k‖₁, and what a factor adds. A product of two sines is as common as one.
+HARMONICS, FACTOR = (0, 1, 2, 6, 9), 3
 
 
 class Term(NamedTuple):
@@ -48,19 +49,26 @@ def _waves(angles: tuple[int, ...], size: int) -> Iterator[tuple[tuple[int, int]
             yield tuple((angle, (1, *signs)[distinct.index(angle)]) for angle in members)
 
 
+def _rank(monomial: tuple[int, ...], harmonic: int, n: int) -> int:
+    """How rare such a term is. Where an angle turns a force, that is mostly an input or a product of two speeds."""
+    if len(monomial) + harmonic <= 1:
+        return 0
+    unusual = harmonic > 0 and len(monomial) > 1 and (len(monomial) > 2 or max(monomial) >= n)
+    return FACTOR * (len(monomial) + unusual) + HARMONICS[harmonic]
+
+
 @cache
-def choose_terms(signals: int, angles: tuple[int, ...], most: int) -> tuple[Term, ...]:
-    """The simplest terms. They come in whole families, so that no signal is favoured for its place in the state."""
-    plain = [signal for signal in range(signals) if signal not in angles]
+def choose_terms(n: int, m: int, angles: tuple[int, ...], most: int) -> tuple[Term, ...]:
+    """The commonest terms. They come in whole families, so that no signal is favoured for its place in the state."""
+    plain = [signal for signal in range(n + m) if signal not in angles]
     chosen: list[Term] = []
-    for level in range(2 * LEVELS + 1):  # in halves
+    for rank in range(FACTOR * DEGREE + 1):
         families: dict[tuple[int, int], list[Term]] = defaultdict(list)
         room = most - len(chosen)
-        for size in range(level % 2, min(level, HARMONICS) + 1, 2):
-            for monomial, wave in product(
-                combinations_with_replacement(plain, (level - size) // 2), _waves(angles, size)
-            ):
-                family = (size, len({*monomial, *(angle for angle, _ in wave)}))
+        for size, degree in product(range(len(HARMONICS)), range(rank // FACTOR + 2)):
+            monomials = [one for one in combinations_with_replacement(plain, degree) if _rank(one, size, n) == rank]
+            for monomial, wave in product(monomials, _waves(angles, size)):
+                family = (len({*monomial, *(angle for angle, _ in wave)}), size)
                 families[family] += [Term(monomial, wave, is_sine) for is_sine in (False, True)[: 1 + bool(wave)]]
         for _, members in sorted(families.items()):
             chosen += members if len(chosen) + len(members) <= most else []

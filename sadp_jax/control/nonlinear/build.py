@@ -126,9 +126,8 @@ def checked_bounds(u_min: ArrayLike, u_max: ArrayLike, m: int) -> tuple[Array, A
 
 def _basis(box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int) -> Basis:
     simplest = 1 + len(box) + len(angles)  # a constant, the signals, and a cosine and a sine for each angle
-    terms = choose_terms(
-        len(box), angles, checks.count("max_features", max_features, least=simplest, most=limits.FEATURES)
-    )
+    most = checks.count("max_features", max_features, least=simplest, most=limits.FEATURES)
+    terms = choose_terms(n, len(box) - n, angles, most)
     centre, spread = box.mean(1), (box[:, 1] - box[:, 0]) / 2
     if features is None:
         return Basis(centre, spread, None, jnp.zeros(0), n, angles, terms)
