@@ -9,7 +9,7 @@ from sadp_jax.control.nonlinear.model import Model
 
 SAFETY = 3.0  # standard deviations of a prediction between the fence and its limit
 WIDEST = 0.45  # of the room between two limits, for each such margin
-VENTURE = 0.3  # of the way from the furthest state yet seen to its limit: a model cannot vouch for what lies beyond
+VENTURE = 0.12  # of the way from the furthest state yet seen to its limit: a model cannot vouch for what lies beyond
 STIFFNESS = 300.0  # times the cost's scale, for passing the fence by half a range
 
 
