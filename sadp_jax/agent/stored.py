@@ -116,6 +116,8 @@ STATE = {
     ".actor.plans.path": "plans.paths",
     ".actor.plans.actions": "plans.actions",
     ".actor.plans.gains": "plans.gains",
+    ".actor.stall.gap": "stall.gap",
+    ".actor.stall.steps": "stall.steps",
     ".actor.streams": "plans.streams",
     ".actor.step": "plans.step",
 }

@@ -35,6 +35,7 @@ class Task:
 
     dynamics: NonlinearModel
     start: Array  # (D,): s now
+    reference: Array  # (n,)
     x_target: Array  # (n,): the steady state for the reference
     u_target: Array  # (m,)
     rows: Array  # (n, D): [A B] at the target

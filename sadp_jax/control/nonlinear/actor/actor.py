@@ -13,7 +13,7 @@ from sadp_jax import linalg, noise
 from sadp_jax.control import objectives
 from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, evaluate, expand
-from sadp_jax.control.nonlinear.actor import candidates, fence, ilqr, plans, probing
+from sadp_jax.control.nonlinear.actor import candidates, fence, ilqr, plans, probing, stall
 from sadp_jax.control.nonlinear.actor.target import steady_target
 from sadp_jax.control.nonlinear.model import Model
 from sadp_jax.control.nonlinear.problem import Task
@@ -27,6 +27,7 @@ from sadp_jax.pytree import pytree, select, static
 KEPT, FRESH = 2, 2  # the plans that are refined: those from the last step, and the best new ones
 RESERVE, RESERVE_RATE = 0.3, 0.6  # the share of the input that later steps leave to feedback, and how soon
 REGULARITY = 1e-5  # of the cost's scale, added to the critic's weights so that each is positive
+HOLDS = 4  # moves of a test in one horizon: a slow plant would not follow shorter ones
 CHECKED = 4  # points of the plan at which the model's uncertainty is read
 UNEXPLORED = 4.0  # a leverage; that of a sample which the model has seen is below 1
 
@@ -38,6 +39,7 @@ class Memory(NamedTuple):
     streams: Array  # (2, 2): the noise of the candidates and of the probe
     step: Array
     watch: watch.Watch
+    stall: stall.Stall
 
 
 @pytree
@@ -57,12 +59,13 @@ class ShootingActor:
         return objectives.running
 
     def init(self, key: Array, m: int) -> tuple[Array, Memory]:
-        memory = Memory(self._resting(), jnp.zeros((2, 2), jnp.uint32), jnp.zeros((), jnp.uint32), watch.start())
+        streams, step = jnp.zeros((2, 2), jnp.uint32), jnp.zeros((), jnp.uint32)
+        memory = Memory(self._resting(), streams, step, watch.start(), stall.start())
         return memory.plans.actions[0], self.reseed(memory, key)
 
     def reset(self, memory: Memory, stack: Array) -> tuple[Array, Memory]:
         resting = self._resting()
-        return resting.actions[0], memory._replace(plans=resting, watch=watch.start())
+        return resting.actions[0], memory._replace(plans=resting, watch=watch.start(), stall=stall.start())
 
     def reseed(self, memory: Memory, key: Array) -> Memory:
         return memory._replace(streams=jax.vmap(noise.stream)(jax.random.split(key)))
@@ -94,6 +97,7 @@ class ShootingActor:
         return Task(
             dynamics=model.dynamics,
             start=jnp.concatenate([model.x, last.action]),
+            reference=reference,
             x_target=target.z[:n],
             u_target=target.z[n:],
             rows=target.rows,
@@ -118,10 +122,14 @@ class ShootingActor:
 
         report = self._survey(problem, model, path, idle)
         window = self.constraints.window(previous, self.u_min, self.u_max)
+        now, planned = _gaps(problem, path[:: self.horizon, :n])
+        stalled = stall.count(memory.stall, now, planned, idle | report.limited, self.horizon)
+        held = probing.move(memory.streams[1], memory.step // max(self.horizon // HOLDS, 1), m)
+        test = stall.test_size(stalled, self.horizon) * held
 
         def admit(u: Array, probed: Array | bool, before: Array, experience: Array) -> tuple[Array, Array]:
             size = self.probe * (probed & ~blind & ~jnp.asarray(report.limited))
-            signal = size * probing.signal(memory.streams[1], memory.step, experience, m)
+            signal = size * (probing.signal(memory.streams[1], memory.step, experience, m) + test)
             return self.constraints.admit(u, signal, (previous, before), self.u_min, self.u_max)
 
         u, _ = admit(stack[0], True, previous, model.experience)
@@ -132,6 +140,7 @@ class ShootingActor:
             saturated=saturated,
             fallback=~jnp.isfinite(value),
             runaway=watched.losing >= watch.RUNAWAY_STEPS,
+            unreachable=stall.is_confirmed(stalled, self.horizon),
             blind=blind,
         )
         shown = probing.has_shown_effects(problem.rows[:, n:] * self.probe, model)
@@ -144,7 +153,7 @@ class ShootingActor:
             constraints=self.constraints,
         )
         terms = jax.vmap(problem.stage)(path[1:])
-        return Decision(stack, u, Memory(kept, memory.streams, memory.step + 1, watched), report, terms, offer)
+        return Decision(stack, u, Memory(kept, memory.streams, memory.step + 1, watched, stalled), report, terms, offer)
 
     def _survey(self, task: Task, model: Model, path: Array, idle: Array) -> Report:
         """The flags that say where the state and the plan are."""
@@ -172,6 +181,13 @@ def _search(task: Task, memory: Memory, q: QFunction) -> tuple[plans.Plan, Array
     chosen = jnp.concatenate([jnp.arange(KEPT), KEPT + plans.cheapest(costs[KEPT:], FRESH)])
     refined, costs = ilqr.refine(task, *plans.pick((paths, costs), chosen))
     return plans.pick(refined, plans.cheapest(costs, KEPT)), costs.min()
+
+
+def _gaps(task: Task, states: Array) -> Array:
+    """What each of the states costs beyond the reference, in the cost's scale."""
+    points = jnp.concatenate([task.reference[None], states])
+    costs = jax.vmap(lambda x: task.stage(jnp.concatenate([x, task.u_target])))(points)
+    return (costs[1:] - costs[0]) / task.scale
 
 
 def _variation(stage: Callable[[Array], Array], centre: Array, spread: Array) -> Array:

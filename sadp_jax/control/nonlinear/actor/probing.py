@@ -8,8 +8,8 @@ from sadp_jax.control.nonlinear.model import Model
 
 SMALLEST = 0.4  # of the probe, for an opening move: moves of one size could not tell u² from a constant
 DITHER = 0.3  # of the probe, at first
-FADE = 15.0  # samples
-LAST = 90.0  # samples, after which it is too small to matter
+FADE = 10.0  # samples
+LAST = 60.0  # samples, after which it is too small to matter
 SIGNIFICANT = 16.0  # variances, for the square of an input's effect
 PATIENCE = 200.0  # samples, after which an effect that has not shown is not worth probing for
 
@@ -30,9 +30,13 @@ def unfaded(experience: Array, m: int) -> Array:
     return jnp.minimum(experience, 2 * (m + 1))
 
 
+def move(stream: Array, index: Array, m: int) -> Array:
+    """A large move in probes, shape (m,). Moves come in pairs of opposite sign, so the plant stays near."""
+    draws = 2 * noise.uniform(stream, index - index % 2, m) - 1
+    return jnp.where(index % 2 == 0, 1, -1) * (jnp.where(draws < 0, -SMALLEST, SMALLEST) + (1 - SMALLEST) * draws)
+
+
 def signal(stream: Array, step: Array, experience: Array, m: int) -> Array:
-    """The signal in probes, shape (m,). Opening moves come in pairs of opposite sign, so the plant stays near."""
-    draws = 2 * noise.uniform(stream, step - step % 2, m) - 1
-    move = jnp.where(step % 2 == 0, 1, -1) * (jnp.where(draws < 0, -SMALLEST, SMALLEST) + (1 - SMALLEST) * draws)
+    """The opening moves and then the dither, in probes: shape (m,)."""
     dither = DITHER * jnp.exp(-experience / FADE) * noise.normal(stream, step, m)
-    return jnp.where(is_opening(experience, m), move, jnp.where(experience < LAST, dither, 0))
+    return jnp.where(is_opening(experience, m), move(stream, step, m), jnp.where(experience < LAST, dither, 0))
