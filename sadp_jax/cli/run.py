@@ -48,7 +48,8 @@ def run(
         results.write_experiment(
             staging / "experiment.toml", experiment, "Every setting of this study: `sadp run` repeats it."
         )
-        figures.draw_run(staging, found, experiment.reference, experiment.plant.load, experiment.limits)
+        angles = [angle for table in settings["controllers"] for angle in table.get("angles", ())]
+        figures.draw_run(staging, found, experiment.reference, experiment.plant.load, experiment.limits, angles)
         summary = study.record(staging, {"settings": settings, "controllers": compare(found)}, device)
 
     if not json:

@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 
 from sadp_jax.plots import style
 from sadp_jax.simulation.monte_carlo import MonteCarlo
+from sadp_jax.simulation.tally import Band
 from sadp_jax.studies import statistics
 from sadp_jax.studies.sweep import SweepPoint
 from sadp_jax.studies.tune import Tuning
@@ -30,6 +31,7 @@ def draw_run(
     reference: np.ndarray | None,
     load: Any = None,
     limits: Mapping[str, Mapping[str, Any]] | None = None,
+    angles: Sequence[int] = (),
 ) -> None:
     """Write `RUN_FILES`, `OUTPUTS_FILE` for a plant with an output map, and `VIOLATIONS_FILE` if there are `limits`."""
     states, inputs, costs = (folder / name for name in RUN_FILES)
@@ -47,18 +49,19 @@ def draw_run(
     if "output" in signals:
         drawn.append((folder / OUTPUTS_FILE, "output", "Outputs", "y"))
     for path, signal, title, letter in drawn:
-        count = signals[signal].mean.shape[1]
+        count, turning = signals[signal].mean.shape[1], angles if signal == measured else ()
         shown = min(count, style.MOST_PANELS)
         title += f"{f' 1 to {shown} of {count}' if shown < count else ''}: {style.BAND_NOTE}{lost}"
         with style.figure(path, title, shown, sharex=True) as axes:
             for i, (name, result) in enumerate(results.items()):
-                for panel, entry in zip(axes, style.quantiles(result.bands[signal]), strict=False):
+                band = _with_angles_as_distances(result.bands[signal], turning, reference)
+                for panel, entry in zip(axes, style.quantiles(band), strict=False):
                     style.spread(panel, steps, entry, i, name)
             for k, panel in enumerate(axes):
-                panel.set(ylabel=f"{letter}{k + 1}")
-                if signal == measured and reference is not None:
+                panel.set(ylabel=f"{letter}{k + 1}" + ": angle from the reference" * (k in turning))
+                if signal == measured and reference is not None and k not in turning:
                     panel.step(steps, reference[steps, k], "k--", where="post", linewidth=1, label="reference")
-                for limit in walls[k] if signal == measured else ():
+                for limit in walls[k] if signal == measured and k not in turning else ():
                     panel.axhline(
                         limit, color="firebrick", linewidth=1, label="limit" if limit == walls[k][0] else None
                     )
@@ -78,6 +81,15 @@ def draw_run(
             style.log_scale(over_time)
         style.legend(over_time)
         style.total_costs(totals, {name: result.total_cost for name, result in results.items()})
+
+
+def _with_angles_as_distances(band: Band, angles: Sequence[int], reference: np.ndarray | None) -> Band:
+    """Runs that end at 0 and at 2π agree, but their median would not show it."""
+    if not angles:
+        return band
+    error = band.sample - (0 if reference is None else reference[band.step])
+    is_angle = np.isin(np.arange(error.shape[-1]), angles)
+    return band._replace(sample=np.where(is_angle, np.abs((error + np.pi) % (2 * np.pi) - np.pi), band.sample))
 
 
 def _draw_violations(path: Path, results: Mapping[str, Any], outputs: list[int]) -> None:
