@@ -16,6 +16,7 @@ OPTIMISED = {
     "test_agent",
     "test_dead_time",
     "test_fallback",
+    "test_nonlinear",
     "test_practical",
     "test_published",
     "test_scale",
