@@ -91,6 +91,7 @@ def test_the_practical_controller_goes_on_as_the_agent_does(tmp_path):
     assert flags >= {"probing", "saturated", "missing", "limited", "backup"}
     code = (tmp_path / "sadp.c").read_text()
     assert set(re.findall(r"#include (\S+)", code)) == {'"sadp.h"', "<math.h>"}
+    assert "const float " not in code  # a number in single precision would be rounded otherwise than by XLA
     loops = re.findall(r"\b(?:for|while|do|goto)\b.*", code)
     assert len(loops) > 100 and all(
         re.match(r"for \(int (\w+) = 0; \1 < [\d +]+( && \w+)?; \1\+\+\)", line) for line in loops

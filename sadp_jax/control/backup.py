@@ -58,7 +58,7 @@ class Supervisor:
         earning = in_charge | (offer.proven & ~info.surprised & ~info.missing)
         proof = jnp.where(failing, 0, jnp.minimum(state.proof + earning, state.probation + HANDOVER))
         probation = jnp.minimum(state.probation * (1 + (failing & in_charge)), LONGEST_PROBATION)
-        share = jnp.clip((proof - probation) / HANDOVER, 0, 1)
+        share = jnp.clip((proof - probation).astype(float) / HANDOVER, 0, 1)  # int32 divides to float32
 
         probed, plain = offer.admit(u, share == 0, previous - state.probe)
         action = jnp.where(share == 1, proposed, probed + share * (proposed - probed))
