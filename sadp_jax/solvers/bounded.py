@@ -119,10 +119,14 @@ def newton(
         value, values = f(point), jax.vmap(f)(trials)
         values = jnp.where(jnp.isnan(values), jnp.inf, values)
         rounding = 16 * linalg.epsilon() * jnp.abs(value)
-        # Near the minimum f cannot tell the trials apart, and the full step is the accurate one.
-        best = jnp.arange(STEP_LENGTHS) == linalg.first_largest((values <= values.min() + rounding).astype(float))
-        better = ~(values.min() > value + rounding)
-        going = better & (linalg.dot(slope, point - goal) > rounding)
+        # Near the minimum f cannot tell the trials apart, least of all if it loses digits as log(cosh(x)) does, and
+        # the full step is the accurate one.
+        near = linalg.dot(slope, point - goal) <= (blur := linalg.epsilon() ** 0.5 * jnp.abs(value))
+        tie = jnp.where(near, blur, rounding)
+        best = jnp.arange(STEP_LENGTHS) == linalg.first_largest((values <= values.min() + tie).astype(float))
+        better = ~(values.min() > value + tie)
+        falling = ~near | (jnp.where(best, values, 0).sum() < value)
+        going = better & falling & (linalg.dot(slope, point - goal) > rounding)
         point = jnp.where(better, jnp.where(best[:, None], trials, 0).sum(0), point)
         return point, face, curvature, jnp.where(going, budget - 1, 0)
 
