@@ -16,11 +16,11 @@ from sadp_jax.models.history import History
 from sadp_jax.solvers.regression import Data, Posterior
 
 # The hyperprior: Gaussian, with these means for outputs and for inputs.
-SIZES, SIZE_SPREAD = (-0.3, 2.5), 3.0
+SIZES, SIZE_SPREAD = (-0.3, 1.7), 3.0
 DECAYS, DECAY_SPREAD = (-0.5, -0.1), 1.0
 FAINTEST = 1e-4  # of the size: no lag is ruled out so firmly that the data could not bring it back
 STANDING_OUT = 3.0  # standard deviations
-PERSISTENCE, PERSISTENT = 0.95, 0.7  # the guess for an output's own coefficient, if its estimate exceeds the second
+PERSISTENCE, PERSISTENT = 0.95, 0.85  # the guess for an output's own coefficient, if its estimate exceeds the second
 SPARSITY = 1.0
 MATURE = 15.0  # degrees of freedom from which the noise is known well enough to judge a coefficient by
 
