@@ -57,8 +57,8 @@ def advance(signal: Signal, samples: Array) -> Signal:
     held, m = signal.held, len(signal.held)
     chance = jnp.clip(FLIPS / (samples + 1), LEAST_FLIPS, 0.5)
     flips = noise.uniform(signal.stream, signal.step, m) < chance
-    flips |= jnp.abs(held) >= jnp.minimum(1 + SLOWING * samples, LONGEST)
-    held = jnp.where(flips, -jnp.sign(held), held + jnp.sign(held))
+    flips |= (jnp.abs(held) >= jnp.minimum(1 + SLOWING * samples, LONGEST)) & (signal.step > 0)
+    held = jnp.where(flips, -jnp.sign(held), held + jnp.sign(held) * (signal.step > 0))
     if m > 1:
         patterns = scipy.linalg.hadamard(2 ** (m - 1).bit_length())[:, :m]
         pattern = jnp.where((np.arange(len(patterns)) == signal.step % len(patterns))[:, None], patterns, 0).sum(0)
