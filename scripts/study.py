@@ -1,4 +1,4 @@
-"""Answer the paper's open questions: python scripts/study.py [FOLDER]. Prints the tables of docs/study.md."""
+"""Answer the paper's open questions: python scripts/study.py [FOLDER [PART ...]], for docs/study.md."""
 
 import sys
 from collections.abc import Iterable
@@ -42,8 +42,9 @@ def at_best_gain(plant: str, noise: float, **controller: Any) -> tuple[float, np
 def cell(found: np.ndarray | Interval) -> str:
     value, low, high = median(found) if isinstance(found, np.ndarray) else found
     lost = f" ({np.isinf(found).sum()}†)" if isinstance(found, np.ndarray) and np.isinf(found).any() else ""
-    digits = [f"{v:,.0f}" if 1000 <= abs(v) < 1e7 else f"{v:.3g}" for v in (value, low, high)]
-    return (f"{digits[0]} [{digits[1]}, {digits[2]}]" if np.isfinite(value) else "∞") + lost
+    middle, *ends = (f"{v:,.0f}" if 1000 <= abs(v) < 1e7 else f"{v:.3g}" for v in (value, low, high))
+    interval = "" if ends[0] == ends[1] else f" [{ends[0]}, {ends[1]}]"
+    return (middle + interval if np.isfinite(value) else "∞") + lost
 
 
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
@@ -79,7 +80,7 @@ def stack_length(folder: Path) -> None:
     table("Stack length", ["plant", "σ", "gain", "N = 1", "N = 4", "N = 16"], rows)
 
 
-def stack_or_gradient() -> None:
+def stack_or_gradient(_: Path) -> None:
     rows = []
     for plant in PLANTS:
         for noise in (NOISES[0], NOISES[-1]):
@@ -168,7 +169,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     figures = Path(sys.argv[1] if len(sys.argv) > 1 else "results/study")
     figures.mkdir(parents=True, exist_ok=True)
-    stack_length(figures)
-    stack_or_gradient()
-    against_mpc(figures)
-    objectives(figures)
+    for part in (stack_length, stack_or_gradient, against_mpc, objectives):
+        if part.__name__ in sys.argv or len(sys.argv) <= 2:
+            part(figures)
