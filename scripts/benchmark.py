@@ -183,7 +183,7 @@ def measure(group: Group, release: str, clock: Callable[[], float]) -> list[list
 
 
 def report(group: Group, results: list[list[Turn]]) -> None:
-    print("| contender | cores | runs × steps | µs a step | against the first | first call, s | peak MB | |")
+    print("| contender | cores | runs × steps | a step | against the first | first call, s | peak MB | |")
     print("|---" * 8 + "|")
     medians = []
     for contender, turns in zip(group.contenders, results, strict=True):
@@ -194,10 +194,11 @@ def report(group: Group, results: list[list[Turn]]) -> None:
             steps, cost = np.median(calls, 1), np.mean([turn.result.cost for turn in timed])
             note = f"mean {calls.mean():,.0f}, 99% {np.quantile(calls, 0.99):,.0f}; cost {cost:.4g}"
         medians.append(np.median(steps))
+        unit, size = ("s", 1e6) if medians[-1] >= 1e6 else ("ms", 1e3) if medians[-1] >= 1e3 else ("µs", 1)
         print(
             f"| {contender.name} | {contender.cores} | {contender.runs:,} × {contender.steps:,} "
-            f"| {medians[-1]:.3g} ({steps.min():.3g}–{steps.max():.3g}) | {medians[-1] / medians[0]:.3g} "
-            f"| {turns[0].seconds:.1f} | {turns[-1].megabytes:.0f} | {note} |",
+            f"| {medians[-1] / size:.3g} {unit} ({steps.min() / size:.3g}–{steps.max() / size:.3g}) "
+            f"| {medians[-1] / medians[0]:.3g} | {turns[0].seconds:.1f} | {turns[-1].megabytes:.0f} | {note} |",
             flush=True,
         )
 
