@@ -111,7 +111,7 @@ GROUPS = {
         same_algorithm=True,
     ),
     "single": Group(since_release(Contender("simulate", work.ours, 1, 100_000), False), 25, True, True),
-    "cores": Group([Contender("monte_carlo", work.ours, 4096, 3000, cores) for cores in (1, 2)]),
+    "cores": Group([Contender("monte_carlo", work.ours, 4096, 3000, cores) for cores in (1, 2)]),  # by the wall clock
     **{
         f"sizes-{name}": Group(
             [Contender(f"{kind}, n={n} m={n // 2}", partial(work.sized, kind, n), runs // n, 200) for n in (2, 8, 32)],
