@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 NEGLIGIBLE = 1e-3  # of the cost's scale: a gap this small is no shortfall
-PROMISE, PROGRESS = 0.8, 0.5  # the shares of the gap that a plan must get below, or else the plant
+PROMISE = 0.8  # the share of the gap that a plan must get below
+MOTION = 2.0  # a plant whose gap shrinks or grows by this factor is not at rest
 SHORTEST_WAIT = 20  # steps
 TESTS = ((1, 1.0), (3, 2.0), (7, 4.0))  # after so many waits, a test of so many probes that lasts for one more
 
@@ -18,7 +19,7 @@ class Stall(NamedTuple):
     """A gap is what the state costs beyond the reference."""
 
     gap: Array  # when the count began
-    steps: Array  # in which neither the plant nor its plan has narrowed that
+    steps: Array  # in which it has stayed about the same, and the plan has not promised to close it
 
 
 def start() -> Stall:
@@ -34,7 +35,7 @@ def count(stall: Stall, gap: Array, planned: Array, excused: Array, horizon: int
     """The new count, given the gaps now and at the plan's end, in the cost's scale."""
     short = (planned > jnp.maximum(PROMISE * gap, NEGLIGIBLE)) & ~excused
     steps = jnp.clip(stall.steps + jnp.where(short, 1, -1), 0, (TESTS[-1][0] + 3) * _wait(horizon))
-    steps = jnp.where(gap < PROGRESS * stall.gap, 0, steps)
+    steps = jnp.where((MOTION * gap < stall.gap) | (gap > MOTION * stall.gap), 0, steps)
     return Stall(jnp.where(steps > 0, stall.gap, gap), steps)
 
 
