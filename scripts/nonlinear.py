@@ -1,0 +1,170 @@
+"""Measure the nonlinear controller: python scripts/nonlinear.py [PART ...].
+
+Prints the figures of docs/nonlinear.md. Needs the gym extra, and for `speed` the bench extra.
+"""
+
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import tasks
+from jax import Array
+from peers import nonlinear_mpc
+
+import sadp_jax as sadp
+from sadp_jax.control.nonlinear.model import Model
+from sadp_jax.control.report import Report
+from sadp_jax.pytree import pytree
+from sadp_jax.studies import statistics
+
+SEED = 20_000  # the defaults were tuned on others
+
+
+class Reading(NamedTuple):
+    x: Array
+
+
+@pytree
+class Oracle:
+    """An estimator that has nothing to learn."""
+
+    dynamics: sadp.NonlinearModel
+
+    def init(self, n: int, m: int) -> Reading:
+        return Reading(jnp.zeros(n))
+
+    def reset(self, state: Reading) -> Reading:
+        return state
+
+    def update(self, state: Reading, y: Array, u: Array) -> tuple[Reading, Report]:
+        return Reading(y), Report()
+
+    def model(self, state: Reading) -> Model:
+        x, never = state.x, jnp.array(False)
+        return Model(self.dynamics, x, jnp.full(len(x), 1e-6), jnp.stack([x, x]), jnp.array(1e6), never, jnp.isnan(x))
+
+
+def gym_pendulum_change(x: Array, u: Array) -> Array:
+    rate = jnp.clip(x[1] + 0.05 * (15 * jnp.sin(x[0]) + 3 * u[0]), -8, 8)
+    return jnp.stack([0.05 * rate, rate - x[1]])
+
+
+def oracle(seeds: int = 10, episodes: int = 3) -> None:
+    """Gymnasium's pendulum, beside the same critic and actor on its true model, from the same starts."""
+    make = partial(sadp.nonlinear_controller, **tasks.settings([2, 0.2], 0.002, -2, 2, [tasks.TURN, (-8, 8)], 40))
+    informed = make(angles=[0], features=gym_pendulum_change, max_features=5)
+    basis = informed.estimator.basis
+    weights = jnp.concatenate([jnp.zeros((2, 5)), jnp.diag(basis.known_sizes / basis.spread[:2])], 1)
+    true = sadp.NonlinearModel(basis, weights, jnp.zeros((2, 7, 7)), jnp.full(2, 1e-12), jnp.ones(2, bool))
+
+    def returns(controller: sadp.Controller, seed: int) -> list[float]:
+        play = partial(sadp.run_gym, "Pendulum-v1", cos_sin=[(0, 1)], agent=sadp.Agent(controller, seed))
+        return [play(seed=100 * seed + episode)[1][0].reward for episode in range(episodes)]
+
+    learnt, given = (
+        np.array([returns(controller, seed) for seed in range(SEED, SEED + seeds)])
+        for controller in (make(angles=[0], probe=2), replace(informed, estimator=Oracle(true)))
+    )
+    print(f"mean return by episode: learnt {learnt.mean(0).round(1)}, true model {given.mean(0).round(1)}")
+    shortfall = statistics.mean((learnt - given)[:, 1:].mean(1) / given[:, 1:].mean())
+    print("from episode 2, worse by {:.1%} [{:.1%}, {:.1%}]".format(*shortfall))
+
+
+def reactor(seeds: int = 32) -> None:
+    for limit in (380, np.inf):
+        controller = sadp.nonlinear_controller(**tasks.REACTOR, y_max=[np.inf, limit])
+        runs = [tasks.reactor_pass(sadp.Agent(controller, seed), seed) for seed in range(SEED, SEED + seeds)]
+        errors, peaks = np.transpose(runs)
+        print(
+            f"y_max {limit}: {np.sum(errors < 0.25)} of {seeds} within 0.25 K, worst {errors.max():.2f} K; "
+            f"{np.sum(peaks > 390)} pass 390 K, peak {peaks.max():.1f} K"
+        )
+
+
+class Timed:
+    """Keeps the CPU time of each of an agent's steps."""
+
+    def __init__(self, act: Callable[..., np.ndarray], reset: Callable[[], None] = lambda: None) -> None:
+        self._act, self.reset = act, reset
+        self.seconds: list[float] = []
+
+    def act(self, *arguments: Any) -> np.ndarray:
+        started = time.process_time()
+        u = self._act(*arguments)
+        self.seconds.append(time.process_time() - started)
+        return u
+
+
+def speed(rounds: int = 8, samples: int = 5000) -> None:
+    """Cart-pole episodes in turn with do-mpc's, and then time and memory as the samples grow."""
+    task, rng = tasks.CART_POLE, np.random.default_rng(SEED)
+
+    def peak() -> float:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    before, started = peak(), sum(os.times()[:4])
+    agent = sadp.Agent(task.controller(), SEED)
+    agent.act(task.start, task.goal)
+    print(f"first action after {sum(os.times()[:4]) - started:.0f} s of CPU; peak {before:.0f} → {peak():.0f} MiB")
+
+    def cost(x: Any, u: Any, xp: Any) -> Any:
+        return tasks.tip_cost(x - task.goal, u, xp)
+
+    solve = nonlinear_mpc.do_mpc(tasks.cart_pole, cost, task.dt, 10, task.settings["horizon"])
+    players = {"sadp": Timed(agent.act, agent.reset), "do-mpc": Timed(lambda y, _: solve(y))}
+    times = [[task.arrival(task.episode(player, rng)) for player in players.values()] for _ in range(rounds)]
+    for (name, player), ups in zip(players.items(), np.isfinite(times).sum(0), strict=True):
+        ms = 1e3 * np.array(player.seconds)
+        print(f"{name}: mean {ms.mean():.2f} ms, median {np.median(ms):.2f}, most {ms.max():.0f}; up in {ups}/{rounds}")
+
+    before = peak()
+    for _ in range(samples // task.steps):
+        task.episode(agent, rng)
+    young = sadp.Agent(agent.controller, SEED)
+    pair = [Timed(one.act, one.reset) for one in (young, agent)]
+    for player in pair * 3:
+        task.episode(player, rng)
+    for name, one, player in zip(("new", f"after {samples} samples"), (young, agent), pair, strict=True):
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(one.state)) / 1024
+        print(f"{name}: {1e3 * np.median(player.seconds):.2f} ms a step, a state of {size:.0f} KiB")
+    print(f"peak {before:.0f} → {peak():.0f} MiB")
+
+
+def report(name: str, task: tasks.Task, seeds: int, episodes: int = 2) -> None:
+    controller, rows, seconds = task.controller(), [], []
+    for seed in range(SEED, SEED + seeds):
+        agent = sadp.Agent(controller, seed)
+        rows.append(task.arrivals(timed := Timed(agent.act, agent.reset), seed, episodes))
+        seconds += timed.seconds
+    times = task.learning_times(np.array(rows))
+    print(
+        f"{name}: {len(controller.estimator.basis.terms)} features, at the goal in {np.isfinite(rows).sum(0)} of "
+        f"{seeds}, after a median {np.median(times) / task.dt:.0f} steps; {1e3 * np.median(seconds):.1f} ms a step",
+        flush=True,
+    )
+
+
+def plants() -> None:
+    for name, task in tasks.TASKS.items():
+        report(name, task, 6)
+
+
+def scale() -> None:
+    for count in (4, 6):
+        report(f"{2 * count} states", tasks.chain_task(count), 3)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (speed, oracle, reactor, plants, scale)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
