@@ -14,7 +14,7 @@ from sadp_jax.solvers import regression
 
 
 def basis(n, m, angles, most, known=None):
-    sizes = np.full(0 if known is None else 1, 2.0)
+    sizes = known and np.full(1, 2.0)
     known = known and jax.tree_util.Partial(known)
     return Basis(np.full(n + m, 0.5), np.full(n + m, 2.0), known, sizes, n, angles, choose_terms(n, m, angles, most))
 

@@ -92,15 +92,20 @@ class Basis:
     centre: Array  # (n + m,), of the states' ranges and the inputs' bounds
     spread: Array  # (n + m,): half their width
     known: Features | None
-    known_sizes: Array  # (k,): what the known features are divided by
+    known_sizes: Any  # (k,): what the known features are divided by; None without any
     n: int = static()
     angles: tuple[int, ...] = static()
     terms: tuple[Term, ...] = static()
 
     @property
+    def n_known(self) -> int:
+        """How many of the features are the user's."""
+        return 0 if self.known is None else len(self.known_sizes)
+
+    @property
     def orders(self) -> np.ndarray:
         """The order of each feature, shape (d,)."""
-        return np.array([*(term.order for term in self.terms), *(0,) * len(self.known_sizes)], float)
+        return np.array([*(term.order for term in self.terms), *(0,) * self.n_known], float)
 
     def __call__(self, z: Array) -> Array:
         """The features, shape (d, points), of z = (x, u) with shape (n + m, points)."""

@@ -61,7 +61,8 @@ class NonlinearModel:
         """Write a versioned NPZ file, atomically. It holds no code, so `load` needs any `features` again."""
         basis = self.basis
         arrays = {"weights": self.weights, "covariance_root": self.root, "noise_variance": self.noise}
-        arrays |= {"centre": basis.centre, "spread": basis.spread, "feature_sizes": basis.known_sizes}
+        sizes = basis.known_sizes if basis.n_known else jnp.zeros(0)
+        arrays |= {"centre": basis.centre, "spread": basis.spread, "feature_sizes": sizes}
         arrays |= {"is_fast": self.fast, "feature_values": _fingerprint(basis)}
         storage.write_archive(Path(path), "nonlinear_model", {"angles": basis.angles, "terms": basis.terms}, arrays)
 
@@ -86,7 +87,7 @@ class NonlinearModel:
                 f"{path} was learnt {'with features=, so load needs them' if len(sizes) else 'without features='}"
             )
         known = None if features is None else as_pytree(features)
-        basis = Basis(arrays["centre"], arrays["spread"], known, sizes, n, angles, terms)
+        basis = Basis(arrays["centre"], arrays["spread"], known, sizes if len(sizes) else None, n, angles, terms)
         there, here = arrays["feature_values"], _fingerprint(basis)
         if there.shape != here.shape or not np.allclose(here / sizes, there / sizes, 1e-4, 1e-4, equal_nan=True):
             raise ValueError(f"{path} was learnt with other features than these")

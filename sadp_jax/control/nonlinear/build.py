@@ -130,7 +130,7 @@ def _basis(box: Array, n: int, angles: tuple[int, ...], features: Features | Non
     terms = choose_terms(n, len(box) - n, angles, most)
     centre, spread = box.mean(1), (box[:, 1] - box[:, 0]) / 2
     if features is None:
-        return Basis(centre, spread, None, jnp.zeros(0), n, angles, terms)
+        return Basis(centre, spread, None, None, n, angles, terms)
     if not callable(features):
         raise ValueError(f"features must be a JAX function of the state and the action, got {type(features).__name__}")
     shape = checks.output_shape("features", features, n, len(box) - n)

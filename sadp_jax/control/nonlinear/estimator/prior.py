@@ -27,7 +27,7 @@ def usual_variances(basis: Basis) -> Array:
     """Each weight's prior variance at a relevance of 1, in mean squared changes: shape (d,)."""
     # Most plants are linear in their inputs, so a product of inputs counts as of a higher order.
     extra = [max(sum(signal >= basis.n for signal in term.monomial) - 1, 0) for term in basis.terms]
-    return jnp.asarray(DECAY ** (basis.orders + np.pad(extra, (0, len(basis.known_sizes)))), float)
+    return jnp.asarray(DECAY ** (basis.orders + np.pad(extra, (0, basis.n_known))), float)
 
 
 def groups(basis: Basis) -> np.ndarray:
@@ -41,7 +41,7 @@ def groups(basis: Basis) -> np.ndarray:
         ]
         for term in basis.terms
     ]
-    return np.pad(rows, ((0, len(basis.known_sizes)), (0, 0))) * (basis.orders > 0)[:, None] * 1.0
+    return np.pad(rows, ((0, basis.n_known), (0, 0))) * (basis.orders > 0)[:, None] * 1.0
 
 
 def choose(now: Posterior, noise: Array, motion: Array, traits: Array, basis: Basis) -> tuple[Array, Array]:
