@@ -1,6 +1,6 @@
 """Measure the nonlinear controller: python scripts/nonlinear.py [PART ...].
 
-Prints the figures of docs/nonlinear.md. Needs the gym extra, and for `speed` the bench extra.
+Prints the figures of docs/nonlinear.md. Needs the mujoco extra, and for `speed` the bench extra.
 """
 
 import os
@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +77,35 @@ def oracle(seeds: int = 10, episodes: int = 3) -> None:
     print(f"mean return by episode: learnt {learnt.mean(0).round(1)}, true model {given.mean(0).round(1)}")
     shortfall = statistics.mean((learnt - given)[:, 1:].mean(1) / given[:, 1:].mean())
     print("from episode 2, worse by {:.1%} [{:.1%}, {:.1%}]".format(*shortfall))
+
+
+def mountain_car(seeds: int = 10) -> None:
+    def cost(e: Array, u: Array) -> Array:
+        return jnp.tanh(jax.nn.softplus(-10 * e[0]) / 10) + 0.1 * u[0] ** 2
+
+    play = partial(sadp.run_gym, "MountainCarContinuous-v0", cost, nonlinear=True, horizon=100, probe=1, max_steps=300)
+    firsts = [play(reference=[0.5, 0], seed=seed)[1][0] for seed in range(SEED, SEED + seeds)]
+    flags, mean = sum(first.terminated for first in firsts), np.mean([first.reward for first in firsts])
+    print(f"mountain car: {flags} of {seeds} reach the flag in episode 1; mean return {mean:.1f}")
+
+
+def double_pendulum(seeds: int = 16, episodes: int = 8) -> None:
+    def cost(x: Array, u: Array) -> Array:  # the environment's penalties, with 0.1x² + 0.1u² added
+        across = x[0] + 0.6 * jnp.sin(x[1]) + 0.6 * jnp.sin(x[1] + x[2])
+        height = 0.6 * jnp.cos(x[1]) + 0.6 * jnp.cos(x[1] + x[2])
+        speeds = 1e-3 * x[4] ** 2 + 5e-3 * x[5] ** 2
+        return 0.01 * across**2 + (height - 2) ** 2 + speeds + 0.1 * x[0] ** 2 + 0.1 * u[0] ** 2
+
+    ranges = [(-size, size) for size in (1, np.pi, np.pi, 5, 10, 10)]
+    controller = sadp.nonlinear_controller(cost, -1, 1, ranges=ranges, angles=[1, 2], probe=0.3)
+    space = gymnasium.spaces.Box(-np.inf, np.inf, (8,), float)  # without the constraint's force, which is no state
+    env = gymnasium.wrappers.TransformObservation(gymnasium.make("InvertedDoublePendulum-v5"), lambda o: o[:8], space)
+
+    def episodes_needed(seed: int) -> float:
+        play = partial(sadp.run_gym, env, cos_sin=[(3, 1), (4, 2)], max_steps=150, agent=sadp.Agent(controller, seed))
+        return next((k + 1 for k in range(episodes) if not play(seed=100 * seed + k)[1][0].terminated), np.inf)
+
+    print("double pendulum: balanced in episode", sorted(map(episodes_needed, range(SEED, SEED + seeds))))
 
 
 def reactor(seeds: int = 32) -> None:
@@ -165,6 +195,6 @@ def scale() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (speed, oracle, reactor, plants, scale)}
+    parts = {part.__name__: part for part in (speed, oracle, mountain_car, double_pendulum, reactor, plants, scale)}
     for name in sys.argv[1:] or parts:
         parts[name]()
