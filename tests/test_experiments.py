@@ -102,7 +102,11 @@ def test_ctrl_c_leaves_no_results_and_resume_finishes(sadp_command, tmp_path, mo
     [
         ("runs =", "rnus =", "rnus is not a known key; did you mean 'runs'"),
         ("beta = 10.0", "betta = 1", "controllers[2].betta is not a known key; did you mean 'beta'"),
-        ("beta = 10.0", "u_max = 1", "controllers[2].u_max is a setting of the practical scheme only"),
+        (
+            "beta = 10.0",
+            "u_max = 1",
+            "controllers[2].u_max is a setting of the practical, pid, lqr and nonlinear schemes only",
+        ),
         ("beta = 10.0", "beta = 'high'", "controllers[2].beta must be a number, got 'high'"),
         ("beta = 10.0", "horizon = 0", "controllers[2]: horizon must be between 1"),
         ("beta = 10.0", "steps = 5", "steps itself belongs above the first table"),

@@ -282,7 +282,8 @@ def _unknown(key: str, table: str) -> str:
     homes = [name for name, other in TABLES.items() if key in other.model_fields]
     if table.endswith("Table") and any(home.endswith("Table") for home in homes):
         kinds = [home.removesuffix("Table").lower() for home in homes if home.endswith("Table")]
-        return f"is a setting of the {' and '.join(kinds)} scheme{'s' * (len(kinds) > 1 or 'published' in kinds)} only"
+        listed = " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
+        return f"is a setting of the {listed} scheme{'s' * (len(kinds) > 1 or 'published' in kinds)} only"
     if (table, key) == ("plant", "C"):
         return "is not a known key; the matrix C is given as 'output'"
     hint = f"is not a known key; did you mean {checks.nearest(key, TABLES[table].model_fields)!r}?"
