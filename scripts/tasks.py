@@ -82,7 +82,7 @@ def within(*sizes: float) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def cart_pole(x: Any, u: Any, xp: Any = np) -> Any:
-    """PILCO's (Deisenroth and Rasmussen, 2011). The state is (x, v, ω, θ), with θ = 0 hanging."""
+    """PILCO's. The state is (x, v, ω, θ), with θ = 0 hanging."""
     s, c, push = xp.sin(x[3]), xp.cos(x[3]), u[0] - 0.1 * x[1]
     mass = 4 - 1.5 * c * c
     spin = (-0.75 * x[2] ** 2 * s * c - 58.92 * s - 6 * push * c) / (0.5 * mass)
