@@ -58,8 +58,7 @@ def controller(
         u_min: The lowest action: one number, or shape (m,). No limit by default.
         u_max: The highest action, likewise.
         probe: The size of the test signal, in input units: one number, or shape (m,). By default 5% of the range
-            between the bounds, or 1 without them. 0 turns it off. While an action is more than 20 probes away from
-            its steady value, the signal is a twentieth of that distance instead.
+            between the bounds, or 1 without them. 0 turns it off.
         offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
         lags: The past outputs and inputs to add to the state, for hidden states, dead time or sensor noise. With "auto"
             the data choose how many of up to `max_lags` matter. By default 0, or those of the prior.

@@ -24,8 +24,6 @@ from sadp_jax.limits import STACK
 from sadp_jax.pytree import pytree, static
 from sadp_jax.solvers import bounded, constrained
 
-RELATIVE_PROBE = 0.05  # of the action, where that is larger: a growing state must not drown the probe
-
 
 class Memory(NamedTuple):
     """What the actor carries besides its stack."""
@@ -121,7 +119,7 @@ class BoundedActor:
         value = objectives.discounted(terms, problem.discount)
         blind = checked.lost.all() | (checked.lost & (problem.weights > 0)).any()
         stack = jnp.where(blind, jnp.clip(model.rest, problem.lower, problem.upper), stack)
-        memory, size, short = self._probe(memory, stack[0], problem, model)
+        memory, size, short = self._probe(memory, problem, model)
         signal, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
         u, plain = admit(stack[0], size * signal, problem.previous)
 
@@ -186,14 +184,13 @@ class BoundedActor:
             )
         return self.constraints.admit(u, signal, (problem.applied, previous), problem.lower, problem.upper)
 
-    def _probe(self, memory: Memory, u: Array, problem: Tracking, model: Model) -> tuple[Memory, Array, Array]:
-        """The size of the signal to add to u, and whether the loop rests short of its reference."""
-        probe = jnp.broadcast_to(self.probe, len(u))
-        parked = (problem.u_target <= problem.lower) | (problem.u_target >= problem.upper)
-        needed = jnp.where(parked, probing.PARKED, 1)
-        uncertain = ~probing.tried(model, probe) & (probing.significance(model) < needed)
+    def _probe(self, memory: Memory, problem: Tracking, model: Model) -> tuple[Memory, Array, Array]:
+        """The size of the signal to add, and whether the loop rests short of its reference."""
+        probe = jnp.broadcast_to(self.probe, len(model.rest))
+        uncertain = ~probing.known(model, probe)
         short, excused = watch.rests_short(problem, model), model.validation.confirmed
         if problem.corridor is not None:  # a limit explains a rest only while it is kept
+            parked = (problem.u_target <= problem.lower) | (problem.u_target >= problem.upper)
             outside = limits.is_outside(problem.corridor, model.x[: len(model.rows)])
             short, excused = (
                 short | (problem.at_limit & outside & parked.any()),
@@ -201,7 +198,6 @@ class BoundedActor:
             )
         short &= ~uncertain.any()
         watched, retest = watch.count_rest(memory.watch, short)
-        size = jnp.where(uncertain, jnp.maximum(probe, RELATIVE_PROBE * jnp.abs(u - problem.u_target)), 0)
-        size = jnp.maximum(size, retest * ~excused * probe)
+        size = jnp.maximum(uncertain, retest * ~excused) * probe
         signal = probing.advance(memory.signal, model.validation.samples)
         return memory._replace(signal=signal, watch=watched), size, short

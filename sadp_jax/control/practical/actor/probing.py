@@ -11,7 +11,6 @@ from sadp_jax import linalg, noise
 from sadp_jax.control.practical.model import Model
 
 SIGNIFICANT = 16.0  # an input is known once the square of its lasting effect is this many variances
-PARKED = 3.0  # times as many, if the model says that the input must rest at a bound: it would never learn better there
 PATIENCE = 200.0  # or once this many probes' worth of data has shown no such effect
 FEW, FEW_PER_LAG = 3.0, 0.2  # with this many degrees of freedom, evidence counts half
 SLOWING = 0.4  # steps by which each sample lengthens the longest hold, as an effect not yet seen may be a slow one
