@@ -18,7 +18,7 @@ import regret
 
 import sadp_jax as sadp
 from sadp_jax.agent.programs import programs
-from sadp_jax.control.practical.actor import actor, caution, probing, watch
+from sadp_jax.control.practical.actor import caution, probing, watch
 from sadp_jax.control.practical.estimator import changes, innovation, level, prior, readings
 
 NEVER = 1e30
@@ -89,33 +89,64 @@ def error_after_runaway() -> float:
 
 
 def batch_start() -> float:
-    """The mean error of the first half over the PI's, on a fifth of the batch."""
-    return processes.batch_scores(every=5)[:, 1].mean()
+    """The mean error of the first half over the PI's, on a third of the batch."""
+    return processes.batch_scores(every=3)[:, 1].mean()
+
+
+def error_under_small_load() -> float:
+    """A lag of 100 samples gets a load that is a third of the noise in a step."""
+    errors = []
+    for seed in regret.SEEDS[:8]:
+        agent, x = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 1), 0, 100), seed), 20.0
+        for k, noise in enumerate(0.05 * np.random.default_rng(seed).normal(size=3000)):
+            x = 0.99 * x + 0.01 * agent.act(x + noise, 60)[0] + 0.2 + 0.015 * (k > 1500)
+            errors += [abs(x - 60)] * (k >= 2000)
+    return np.mean(errors)
+
+
+def heater_error() -> float:
+    return np.mean([regret.heater_error(seed, [(50, 40), (40, 45)]) for seed in regret.SEEDS[:32]])
+
+
+def throw_behind_dead_time() -> float:
+    """The mean of each run's largest error, on a lag with a dead time of 20 that starts 1 from its setpoint."""
+    process = np.r_[np.zeros(21), 0.1], np.array([1, -0.9])
+    controller = sadp.controller(sadp.quadratic_cost(100, 1), -10, 10, probe=0.3, lags="auto")
+    return np.mean([processes.process_errors(process, controller, seed)[:200].max() for seed in regret.SEEDS[:32]])
+
+
+def steps_on_backup() -> float:
+    """On a lag of 100 samples, with a PI as the backup."""
+    backup, count = sadp.pid(1, 0.01), 0
+    for seed in regret.SEEDS[:16]:
+        agent, x = sadp.Agent(sadp.controller(sadp.quadratic_cost(100, 1), -3, 3, lags=8, backup=backup), seed), 0.0
+        for noise in 0.01 * np.random.default_rng(seed).normal(size=400):
+            x, count = 0.99 * x + 0.01 * agent.act(x + noise)[0], count + agent.info.backup
+    return count / 16
 
 
 Patch = tuple[Any, str, Any]
 MECHANISMS: dict[str, tuple[list[Patch], Callable[[], float]]] = {
-    "empirical Bayes": ([(prior, "improve", lambda kernel, *_: kernel)], partial(classic, "two_mass", 1)),
+    "empirical Bayes": ([(prior, "improve", lambda kernel, *_: kernel)], batch_start),
     "relevance of one lag": ([(prior, "STANDING_OUT", 1e6)], partial(classic, "dead time of 20", 1)),
-    "Minnesota prior": ([(prior, "PERSISTENCE", 0.0)], partial(cold_tail, "uav")),
+    "Minnesota prior": ([(prior, "PERSISTENCE", 0.0)], partial(median_warm, "boeing747")),
     "shrinkage": ([(prior, "SPARSITY", 0.0)], partial(median_warm, "boeing747")),
-    "local level": ([(level, "DRIFT", 0.0), (level, "MOBILE_DRIFT", 0.0)], partial(classic, "quadruple_tank", 2)),
+    "local level": ([(level, "DRIFT", 0.0), (level, "MOBILE_DRIFT", 0.0)], error_under_small_load),
     "tracking signal": ([(level, "SHIFT", NEVER)], partial(classic, "delayed_lag", 2)),
+    "adaptive drift": ([(level, "MOBILE_DRIFT", 0.0)], heater_error),
     "Huber weights": ([(innovation, "OUTLIER", NEVER)], glitch_error),
     "bounded influence": ([(innovation, "DWARFING", 1e150)], error_after_runaway),
     "additive outliers": ([(readings, "BETTER", NEVER)], glitch_error),
-    "first readings": ([(changes, "FALSE_START", NEVER)], partial(oven, spike=3)),
-    "CUSUM of the error": ([(changes, "SIZE_ALARM", NEVER)], partial(oven, prior=(0.95, -0.05, 1))),
-    "CUSUM of the gain": ([(changes, "GAIN_ALARM", NEVER)], partial(after_change, "uav", 3)),
+    "first readings": ([(changes, "FALSE_START", NEVER)], partial(oven, spike=1)),
+    "CUSUM of the error": ([(changes, "SIZE_ALARM", NEVER)], partial(oven, off=range(100))),
+    "CUSUM of the gain": ([(changes, "GAIN_ALARM", NEVER)], partial(after_change, "uav", 0.3)),
     "Wald's test": ([(changes, "CONFIRMING", NEVER)], probes_out_of_reach),
     "prediction drift": ([(readings, "is_lost", lambda past: past.doubt < 0)], hottest_when_blind),
     "cautious target": ([(caution, "RESTRAINT", 0.0)], partial(classic, "quadruple_tank", 0)),
-    "trust region of the target": ([(caution, "REACH", NEVER)], batch_start),
+    "trust region of the target": ([(caution, "REACH", NEVER)], throw_behind_dead_time),
     "trust region of the action": ([(caution, "RADIUS", NEVER)], partial(cold_tail, "boeing747")),
-    "slowing probe": ([(probing, "SLOWING", 0.0)], partial(classic, "slow and noisy", 0)),
+    "slowing probe": ([(probing, "SLOWING", NEVER), (probing, "LEAST_FLIPS", 0.5)], steps_on_backup),
     "Hadamard patterns": ([(probing, "ORTHOGONAL_ROUNDS", 0)], partial(cold_tail, "laplacian")),
-    "growing probe": ([(actor, "RELATIVE_PROBE", 0.0)], partial(cold_tail, "large_transient")),
-    "more evidence at a bound": ([(probing, "PARKED", 1.0)], partial(oven, delay=1)),
     "retests": ([(watch, "RETEST_STEPS", 0)], partial(oven, off=range(100))),
 }
 
