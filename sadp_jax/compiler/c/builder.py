@@ -207,6 +207,8 @@ class Builder:
         )
 
     def patchwork(self, shape: Shape, patches: Sequence[Patch]) -> Node:
+        if not math.prod(shape):
+            return self.constant(np.zeros(shape), patches[0].source.dtype)
         patches = [patch for patch in patches if patch.source.size]
         last = patches[-1].source
         if last.shape == shape:
