@@ -148,6 +148,26 @@ def test_an_excess_that_an_inverse_response_makes_unavoidable_is_not_put_off():
         assert np.abs(xs[70:] @ C - 1).max() < 0.1
 
 
+@pytest.mark.parametrize("limit", [{"du_max": 0.02}, {"u_min": -4, "u_max": 4}])
+def test_a_reference_that_outruns_the_actuator_is_no_runaway(limit):
+    agent, x = everything(sadp.quadratic_cost(np.diag([100, 0]), 1), prior=([[0.98, 0], [0, 0]], [0.02, 0]), **limit), 0
+    for reference in np.linspace(0, 3.9, 30):
+        x = 0.98 * x + 0.02 * agent.act([x, 0], [reference, 0])[0]
+        assert not agent.info.runaway
+    assert agent.info.saturated and x < 2
+
+
+def test_the_flags_of_a_limit_do_not_depend_on_the_operating_point_in_single_precision():
+    for level in (0, 1e5):
+        with jax.enable_x64(False):
+            agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100, u0=50, y_max=level + 60))
+        y, flags = 50.0, []
+        for k, noise in enumerate(0.1 * np.random.default_rng(0).normal(size=400)):
+            y = 0.9 * y + 0.1 * (agent.act(level + y + noise, level + 50)[0] + 75 * (k > 300))
+            flags.append((agent.info.limited, agent.info.infeasible))
+        assert not np.any(flags[100:300]) and np.all(flags[340:])
+
+
 def test_a_new_limit_holds_at_once_and_does_not_compile():
     agent = everything(prior=(A, B))
     programs, x = agent._programs, drive(agent, lambda x, u: A @ x + B @ u, [3, 0], 1)[0][-1]

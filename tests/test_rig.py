@@ -131,6 +131,16 @@ def test_a_limit_holds_behind_dead_time(seed):
     assert ys.max() < 1.505 and ys[30:].min() > 1.43
 
 
+@pytest.mark.parametrize(("u0", "safe"), [(None, 1), (0, 0), (-0.5, -0.5)])
+def test_blind_it_goes_to_u0_or_without_one_to_the_first_input(u0, safe):
+    rig = Rig(u0=u0)
+    rig.agent.act(0, 1, applied=1, disturbance=0)
+    rig.run(250)
+    assert rig.run(150, blind=True)[1, -1] == safe and rig.agent.info.blind
+    rig.agent.controller = Rig(u0=2).agent.controller
+    assert rig.run(1, blind=True)[1] == 2
+
+
 def test_the_backup_is_not_sent_beyond_a_limit():
     ys, _, backup = Rig().run(150, 3)
     assert backup[:30].all() and ys.max() < 1.75

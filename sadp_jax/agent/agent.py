@@ -109,7 +109,7 @@ class Agent:
             reference: The state to reach, shape (n,). None means the origin, so give it at every step. With a
                 preview, up to preview + 1 rows: row 0 is now, and the last one holds.
             applied: What the actuator really did last step, shape (m,), if that was not the returned action. On
-                an episode's first call it is the input that holds the plant, like `u0`.
+                an episode's first call it is the input that holds the plant, and the default for `u0`.
             disturbance: The measured disturbances now, shape (n_disturbances,). NaN marks one as missing.
         """
         n, m, inputs, buffer = self._n, self._m, self._programs.inputs, self._buffer.copy()

@@ -91,7 +91,7 @@ STATE = {
     ".actor.y": "pid.measurement",
     ".actor.rate": "pid.derivative",
     # A backup's supervisor. The backup's own state has these same names, after "backup.".
-    ".backup.proof": "supervisor.untroubled_steps",
+    ".backup.untroubled": "supervisor.untroubled_steps",
     ".backup.probation": "supervisor.probation",
     ".backup.probe": "supervisor.probe",
     # The nonlinear one, where it differs.

@@ -19,7 +19,7 @@ class Supervision(NamedTuple):
     """The supervisor's state."""
 
     inner: Any  # the backup's own, or None for a function
-    proof: Array  # steps that count towards the probation, and then through the handover
+    untroubled: Array  # steps that count towards the probation, and then through the handover
     probation: Array
     probe: Array  # (m,): what was added to the last action
 
@@ -48,17 +48,18 @@ class Supervisor:
         """The action, given the learner's `proposed` one."""
         inner, reference = None, jnp.clip(reference, offer.constraints.y_min, offer.constraints.y_max)
         if self.has_state:  # it is told what was applied, so that its integrator follows the learner
-            inner, u, _ = self.backup.step(state.inner, offer.y, reference, previous - state.probe)
+            inner, u, told = self.backup.step(state.inner, offer.y, reference, previous - state.probe)
+            u = jnp.where(told.blind & info.blind, offer.rest, u)  # type: ignore[attr-defined]
         else:
             u = jnp.asarray(self.backup(offer.y, reference), float).reshape(-1)
         u = jnp.where(jnp.isfinite(u), u, offer.rest)
 
         failing = offer.lost | info.blind | info.fallback | info.runaway | info.too_short  # type: ignore[attr-defined]
-        in_charge = state.proof > state.probation
+        in_charge = state.untroubled > state.probation
         earning = in_charge | (offer.proven & ~info.surprised & ~info.missing)
-        proof = jnp.where(failing, 0, jnp.minimum(state.proof + earning, state.probation + HANDOVER))
+        untroubled = jnp.where(failing, 0, jnp.minimum(state.untroubled + earning, state.probation + HANDOVER))
         probation = jnp.minimum(state.probation * (1 + (failing & in_charge)), LONGEST_PROBATION)
-        share = jnp.clip((proof - probation).astype(float) / HANDOVER, 0, 1)  # int32 divides to float32
+        share = jnp.clip((untroubled - probation).astype(float) / HANDOVER, 0, 1)  # int32 divides to float32
 
         probed, plain = offer.admit(u, share == 0, previous - state.probe)
         action = jnp.where(share == 1, proposed, probed + share * (proposed - probed))
@@ -68,7 +69,7 @@ class Supervisor:
             saturated=jnp.where(share == 0, (plain != u).any(), info.saturated),
             unreachable=info.unreachable & (share == 1),
         )
-        return Supervision(inner, proof, probation, probed - plain), action, info
+        return Supervision(inner, untroubled, probation, probed - plain), action, info
 
 
 def supervisor(backup: Any) -> Supervisor | None:

@@ -66,9 +66,9 @@ def controller(
             10. A limit is seen only this far ahead, so it must cover the dead time and the time needed to stop.
         objective: "rollout" (running costs and a terminal Q), "stacked" (a sum of Q) or "running" (adaptive MPC).
         u0: The input that holds the plant now: one number, or shape (m,). Learning starts around it, and the action
-            returns to it when the sensors are lost. By default 0, or the nearest bound. `applied` on an episode's
-            first call takes its place.
-        max_lags: The most lags for `lags="auto"`; by default 48 / (n + m). It must cover the dead time.
+            returns to it when the sensors are lost. By default it is `applied` on an episode's first call, or
+            else 0 or the nearest bound.
+        max_lags: The most lags for `lags="auto"`; by default 48 over the number of signals. It must cover the dead time.
         y_min: The lowest value of each measurement: one number, or shape (n,) with -inf for a free one. It is kept with
             a margin whenever the model says that it can be, and otherwise broken as little as possible.
         y_max: The highest, likewise.
@@ -115,7 +115,7 @@ def controller(
     m = implied_size(m, u_min=u_min, u_max=u_max, probe=probe, u0=u0, du_max=du_max, move_weight=move_weight)
 
     lower, upper = interval("u", u_min, u_max, m)
-    u0 = resting_input(u0, lower, upper, m, held)
+    has_u0, u0 = jnp.asarray(u0 is not None), resting_input(u0, lower, upper, m, held)
     constraints = checked_constraints(n, m, y_min, y_max, du_max, move_weight)
     probe, input_scale = _probe(None if probe is None else checks.per_channel("probe", probe, m, least=0), lower, upper)
     if constraints.du_max is not None:
@@ -133,7 +133,7 @@ def controller(
     )
     horizon = _horizon(horizon, constraints, estimator.history(n or 1, m or 1).lags, m or 1)
     chosen = OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)]
-    actor = BoundedActor(lower, upper, u0, probe, discount, constraints, chosen, horizon)
+    actor = BoundedActor(lower, upper, u0, has_u0, probe, discount, constraints, chosen, horizon)
     preview = checks.count("preview", preview, least=0, most=limits.PREVIEW)
     return verified(
         Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m, supervisor(backup), preview, k)

@@ -31,6 +31,7 @@ class Model(NamedTuple):
     usual: Array  # (D,): the running mean of z, near which predictions are best
     usual_next: Array  # (n,)
     x: Array  # (N,)
+    last: Array  # (n,): the measurement before
     root: Array  # (D, D): S, upper triangular; row i has the covariance noise[i]·SSᵀ
     noise: Array  # (n,): the variance of a one-step prediction's error
     offset_variance: Array  # in noise variances

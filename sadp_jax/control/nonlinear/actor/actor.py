@@ -134,7 +134,7 @@ class ShootingActor:
 
         u, _ = admit(stack[0], True, previous, model.experience)
         saturated = ((u <= window[0]) | (u >= window[1])).any()
-        watched = watch.count_losses(memory.watch, value, saturated & ~idle)
+        watched = watch.count_losses(memory.watch, value, ((u <= self.u_min) | (u >= self.u_max)).any() & ~idle)
         report = report._replace(
             probing=(u != stack[0]).any(),
             saturated=saturated,

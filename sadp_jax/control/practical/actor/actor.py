@@ -1,5 +1,6 @@
 """The actor: a bounded solve over the stack, around the steady state that the reference asks for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -40,6 +41,7 @@ class BoundedActor:
     u_min: Array
     u_max: Array
     u0: Array
+    has_u0: Array  # if none was given, a blind actor goes back to the episode's first input
     probe: Array
     discount: Array
     constraints: Constraints
@@ -114,44 +116,58 @@ class BoundedActor:
     def update(self, memory: Memory, stack: Array, problem: Tracking, q: QFunction, model: Model) -> Decision:
         if problem.path is not None:
             problem = replace(problem, tilt=preview.tilt(problem, q))
-        checked, corridor = model.validation, problem.corridor
         stack, terms = self._solve(problem, q, model)
-        value = objectives.discounted(terms, problem.discount)
-        blind = checked.lost.all() | (checked.lost & (problem.weights > 0)).any()
-        stack = jnp.where(blind, jnp.clip(model.rest, problem.lower, problem.upper), stack)
-        memory, size, short = self._probe(memory, problem, model)
-        signal, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
-        u, plain = admit(stack[0], size * signal, problem.previous)
+        lost = model.validation.lost
+        blind, safe = lost.all() | (lost & (problem.weights > 0)).any(), jnp.where(self.has_u0, self.u0, model.rest)
+        stack = jnp.where(blind, jnp.clip(safe, problem.lower, problem.upper), stack)
 
-        lower, upper = self.constraints.window(problem.previous, problem.lower, problem.upper)
-        rounding = linalg.epsilon() ** 0.75 * (jnp.abs(plain) + jnp.abs(problem.previous))  # of the way there
-        saturated = ((jnp.minimum(plain, u) <= lower + rounding) | (jnp.maximum(plain, u) >= upper - rounding)).any()
-        watched = watch.count_losses(memory.watch, value, saturated & ~blind)
-        stuck, doubtful = short & ~blind & watch.is_stuck(watched, model), checked.too_short | checked.suspected_short
-        report = Report(
-            probing=(size * signal != 0).any(),
-            saturated=saturated,
+        memory, size, short = self._probe(memory, problem, model)
+        signs, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
+        u, plain = admit(stack[0], size * signs, problem.previous)
+
+        report = Report(probing=(size * signs != 0).any(), unreachable=short & ~blind, blind=blind)
+        watched, report = self._judge(report, memory.watch, problem, model, terms, (u, plain))
+        if problem.corridor is not None:
+            active, broken = limits.flags(self.constraints, problem, problem.corridor, stack)
+            report = report._replace(limited=active | problem.at_limit, infeasible=broken)
+        memory = Memory(memory.signal, watched, u - plain if self.constraints.has_moves else None)
+        return Decision(stack, u, memory, report, terms, self._offer(model, admit, signs, safe))
+
+    def _judge(
+        self, report: Report, old: watch.Watch, problem: Tracking, model: Model, terms: Array, us: tuple[Array, Array]
+    ) -> tuple[watch.Watch, Report]:
+        """Complete a report that so far calls any rest unreachable. `us` is the action with its probe and without."""
+        value, checked = objectives.discounted(terms, problem.discount), model.validation
+        rounding = linalg.epsilon() ** 0.75 * (jnp.abs(us[1]) + jnp.abs(problem.previous))  # of the way there
+
+        def touches(lower: Array, upper: Array) -> Array:
+            return ((jnp.minimum(*us) <= lower + rounding) | (jnp.maximum(*us) >= upper - rounding)).any()
+
+        straining = touches(problem.lower, problem.upper) & ~jnp.asarray(report.blind)
+        watched = watch.count_losses(old, value, straining, watch.approaches(problem, model))
+        stuck, doubtful = (
+            report.unreachable & watch.is_stuck(watched, model),
+            checked.too_short | checked.suspected_short,
+        )
+        return watched, report._replace(
+            saturated=touches(*self.constraints.window(problem.previous, problem.lower, problem.upper)),
             fallback=~jnp.isfinite(value),
             runaway=watched.losing >= watch.RUNAWAY_STEPS,
             unreachable=stuck & ~doubtful,
             too_short=stuck & doubtful,
-            blind=blind,
         )
-        if corridor is not None:
-            active, broken = limits.flags(self.constraints, corridor, limits.outputs(corridor, stack - problem.start))
-            report = report._replace(limited=active | problem.at_limit, infeasible=broken)
 
+    def _offer(self, model: Model, admit: Callable[..., tuple[Array, Array]], signs: Array, safe: Array) -> Offer:
+        """What a supervisor needs. A backup's action is probed until each input has been tried in full."""
         tried, shown = probing.tried(model, self.probe), probing.significance(model) >= 1
-        offer = Offer(
-            proven=(tried | (shown & checked.confirmed)).all(),
+        return Offer(
+            proven=(tried | (shown & model.validation.confirmed)).all(),
             lost=~shown.any(),
-            admit=lambda other, probed, before: admit(other, probed * ~tried * self.probe * signal, before),
-            y=jnp.where(checked.lost, jnp.nan, model.x[: len(model.rows)]),
-            rest=model.rest,
+            admit=lambda other, probed, before: admit(other, probed * ~tried * self.probe * signs, before),
+            y=jnp.where(model.validation.lost, jnp.nan, model.x[: len(model.rows)]),
+            rest=safe,
             constraints=self.constraints,
         )
-        memory = Memory(memory.signal, watched, u - plain if self.constraints.has_moves else None)
-        return Decision(stack, u, memory, report, terms, offer)
 
     def _solve(self, problem: Tracking, q: QFunction, model: Model) -> tuple[Array, Array]:
         """The best stack and its terms; or, if the solve overflows, the last action and NaN."""

@@ -10,6 +10,7 @@ from sadp_jax.control.practical.forecast import SAFETY, Corridor
 from sadp_jax.control.practical.tracking import Tracking
 from sadp_jax.solvers.constrained import Hard, Soft
 
+ROUNDING = 8  # units in the last place
 PROBED_STEPS = 2  # after the dead time; feedback can undo what a probe does later
 LEAST_PROBE = 0.25  # of its size, while its effect is not known: without any, it never would be
 
@@ -60,20 +61,23 @@ def probe_share(corridor: Corridor, predicted: Array, signal: Array) -> Array:
 
 def holds_target(corridor: Corridor, target: Array, reference: Array) -> Array:
     """Whether the target, shape (n,), is at a limit."""
-    (lower, upper), rounding = corridor.resting, 8 * linalg.epsilon() * (jnp.abs(target) + jnp.abs(reference))
+    (lower, upper), rounding = corridor.resting, ROUNDING * linalg.epsilon() * (jnp.abs(target) + jnp.abs(reference))
     return ((target <= lower + rounding) | (target >= upper - rounding)).any()
 
 
 def is_outside(corridor: Corridor, y: Array) -> Array:
     """Whether the measurement, shape (n,), is beyond a limit by more than its noise."""
-    (lower, upper), allowed = corridor.resting, 2 * SAFETY * corridor.spread + linalg.epsilon() ** 0.5 * jnp.abs(y)
+    (lower, upper), allowed = corridor.resting, 2 * SAFETY * corridor.spread + ROUNDING * linalg.epsilon() * jnp.abs(y)
     return ((y < lower - allowed) | (y > upper + allowed)).any()
 
 
-def flags(constraints: Constraints, corridor: Corridor, predicted: Array) -> tuple[Array, Array]:
+def flags(constraints: Constraints, problem: Tracking, corridor: Corridor, stack: Array) -> tuple[Array, Array]:
     """Whether a limit holds the plan back, and whether one is broken."""
     assert constraints.y_min is not None and constraints.y_max is not None
-    rounding = linalg.epsilon() ** 0.5 * (jnp.abs(predicted) + jnp.abs(corridor.forecast.outputs)).max(0)
+    predicted, n = outputs(corridor, stack - problem.start), len(problem.weights)
+    # The solve's error goes with the distances in the problem, and not with the operating point.
+    distances = jnp.abs(predicted - corridor.forecast.outputs) + jnp.abs(problem.x[:n]) + jnp.abs(problem.shortfall)
+    rounding = (linalg.epsilon() ** 0.5 * distances + ROUNDING * linalg.epsilon() * jnp.abs(predicted)).max(0)
     active = (predicted <= corridor.lower + rounding) | (predicted >= corridor.upper - rounding)
     broken = (predicted < constraints.y_min - rounding) | (predicted > constraints.y_max + rounding)
     return (active | broken).any(), broken.any()

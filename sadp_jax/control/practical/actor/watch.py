@@ -57,7 +57,15 @@ def is_stuck(watch: Watch, model: Model) -> Array:
     return watch.resting > waited
 
 
-def count_losses(watch: Watch, value: Array, saturated: Array) -> Watch:
-    """The new count, given this step's J."""
-    losing = jnp.where(saturated & ~(value <= 1.001 * watch.value), jnp.minimum(watch.losing + 1, RUNAWAY_STEPS), 0)
+def approaches(problem: Tracking, model: Model) -> Array:
+    """Whether the last step brought the measurement nearer to the present target."""
+    now = problem.x[: len(model.last)]
+    before = now + (model.last - model.x[: len(now)])
+    return linalg.dot(problem.weights, now**2) < linalg.dot(problem.weights, before**2)
+
+
+def count_losses(watch: Watch, value: Array, saturated: Array, approaching: Array | bool = False) -> Watch:
+    """The new count, given this step's J. If that grew while the state approached, a moving reference is the cause."""
+    more = jnp.minimum(watch.losing + jnp.logical_not(approaching), RUNAWAY_STEPS)
+    losing = jnp.where(saturated & ~(value <= 1.001 * watch.value), more, 0)
     return watch._replace(value=jnp.where(jnp.isfinite(value), value, watch.value), losing=losing)

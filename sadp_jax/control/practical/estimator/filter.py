@@ -66,7 +66,7 @@ class ArxFilter:
             changes.start(n, m + k),
             residuals.start(history),
             disturbances.start(k) if k else None,
-            first_input=jnp.zeros(m),
+            first_input=u0[:m],
             placed=jnp.array(not self.offset),
         )
 
@@ -91,11 +91,12 @@ class ArxFilter:
             usual=state.level.z,
             usual_next=state.level.y,
             x=state.x,
+            last=state.readings.last[: history.n],
             root=found.root,
             noise=found.noise,
             offset_variance=state.level.variance,
             disturbance=state.disturbances and state.disturbances.value,
-            rest=self.u0 + state.first_input,
+            rest=state.first_input,
             recent_input=state.readings.recent_input[:m],
             validation=validation,
         )
@@ -104,7 +105,7 @@ class ArxFilter:
         history, model, first = state.history, self.model(state), state.readings.streak < 0
         complete, applied = jnp.isfinite(y).all(), jnp.isfinite(u).all() | first
         u = jnp.where(jnp.isfinite(u), u, model.recent_input)
-        state = state._replace(first_input=jnp.where(first, u - self.u0, state.first_input))
+        state = state._replace(first_input=jnp.where(first, u, state.first_input))
         if (before := state.disturbances) is not None:  # the last ones have acted, and the new ones are yet to
             now = disturbances.observe(before, y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
             y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])

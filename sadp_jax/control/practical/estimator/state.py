@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     tests: Tests
     correlations: Correlations
     disturbances: Disturbances | None
-    first_input: Array  # (m,): what was applied at the episode's first step, less `u0`
+    first_input: Array  # (m,): what was applied at the episode's first step
     placed: Array  # whether the level has been moved to a measurement
 
     @property
