@@ -156,6 +156,16 @@ def test_a_measured_disturbance_is_learnt_and_cancelled_in_any_units(unit):
     assert found.delay.tolist() == [[3, 5]] and rig.agent.model.n_disturbances == 1
 
 
+def test_a_disturbance_that_is_measured_now_and_then_is_held():
+    rig = Rig()
+    for d in np.random.default_rng(1).uniform(-1, 1, 30):
+        rig.unit = 1
+        rig.run(1, 0.5, d)
+        rig.unit = np.nan
+        rig.run(19, 0.5, d)
+    np.testing.assert_allclose(rig.agent.structure.gain, [[1, 1]], rtol=0.1)
+
+
 def test_a_disturbance_must_be_given_and_may_be_missing():
     agent = Rig().agent
     for bad, message in (

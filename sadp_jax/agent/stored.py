@@ -81,7 +81,7 @@ STATE = {
     ".actor.watch.resting": "watch.resting_steps",
     ".actor.added": "probe.last",
     ".model.disturbances.value": "disturbances.last",
-    ".model.disturbances.fresh": "disturbances.is_fresh",
+    ".model.disturbances.seen": "disturbances.seen",
     ".model.disturbances.scale": "disturbances.scale",
     # The PID and the LQR.
     ".model.missed": "past.missed_readings",

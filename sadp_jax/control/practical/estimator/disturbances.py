@@ -10,7 +10,7 @@ class Disturbances(NamedTuple):
     """Shapes are (k,)."""
 
     value: Array  # the last that was measured
-    fresh: Array  # whether that was at the last step
+    seen: Array  # whether there has been one
     scale: Array  # the largest distance from the mean so far, which takes the place of an input's probe
 
 
@@ -23,4 +23,4 @@ def observe(old: Disturbances, reading: Array, mean: Array, has_mean: Array) -> 
     """A missing value is taken to have stayed."""
     fresh = jnp.isfinite(reading)
     value = jnp.where(fresh, reading, old.value)
-    return Disturbances(value, fresh, jnp.maximum(old.scale, has_mean * jnp.abs(value - mean)))
+    return Disturbances(value, old.seen | fresh, jnp.maximum(old.scale, has_mean * jnp.abs(value - mean)))

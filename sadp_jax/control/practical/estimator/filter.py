@@ -109,7 +109,7 @@ class ArxFilter:
         if (before := state.disturbances) is not None:  # the last ones have acted, and the new ones are yet to
             now = disturbances.observe(before, y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
             y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])
-            state, applied = state._replace(disturbances=now), applied & (before.fresh.all() | first)
+            state, applied = state._replace(disturbances=now), applied & (before.seen.all() | first)
         measured = jnp.isfinite(y)
         past = readings.repair(state.readings, model, y, u)
         z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
