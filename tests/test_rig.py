@@ -196,7 +196,7 @@ def test_learn_and_identify_take_disturbances(sadp_command, tmp_path):
         sadp.controller(COST, prior=model)
 
 
-def test_a_learnt_model_is_a_plant_that_starts_at_rest():
+def test_a_learnt_model_is_a_plant_that_starts_at_rest(tmp_path):
     us, ds = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[40], [5]])
     ys = 20 + scipy.signal.lfilter([0, 0, 1], [1, -0.9], 0.1 * us + 0.2 * ds)
     model = sadp.LinearModel(
@@ -213,6 +213,11 @@ def test_a_learnt_model_is_a_plant_that_starts_at_rest():
         found.append(plant.output(x)[0])
         x = plant.dynamics(x, inputs)
     np.testing.assert_allclose(found, ys[:20])
+    assert sadp.plants.from_model(model, load=[[0.0], [9]]).x0[0] == pytest.approx(60)
+    model.save(tmp_path / "model.npz")
+    tables = {"plant": {"model": str(tmp_path / "model.npz")}, "load": [{"step": 2, "value": 7}], "controllers": [{}]}
+    assert sadp.load_experiment(tables).plant.load[:4, 0].tolist() == [5, 5, 7, 7]
+    assert sadp.Agent(sadp.lqr(COST, model)).act(70, 70, applied=40) == pytest.approx(40)
     with pytest.raises(ValueError, match="integrates u0"):
         sadp.plants.from_model(sadp.LinearModel(np.eye(1), np.eye(1), np.zeros(1)), u0=1)
 

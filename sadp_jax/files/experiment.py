@@ -116,7 +116,8 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
             plant = plant_table.build(file.plant, files)
         with _place("noise"):
             plant = plant_table.with_noise(plant, file.noise)
-        plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads))
+        before = 0.0 if plant.load is None else np.asarray(plant.load)[0]
+        plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads, before))
         with _place("cost"):
             cost, settings["cost"] = _cost(file.cost, plant, files)
         settings["plant"] |= plant_table.defaults(file.plant, plant, files) | settings["plant"]
@@ -169,11 +170,13 @@ def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tu
     return quadratic_cost(**weights), weights
 
 
-def _schedule(name: str, entries: list[schema.ScheduleEntry], steps: int, size: int) -> np.ndarray | None:
+def _schedule(
+    name: str, entries: list[schema.ScheduleEntry], steps: int, size: int, before: Any = 0.0
+) -> np.ndarray | None:
     if not entries:
         return None
     limits.require_memory(24 * size * steps, f"a {name} schedule of {steps:,} steps", "ask for fewer steps")
-    schedule, last = np.zeros((steps, size)), -1
+    schedule, last = np.full((steps, size), before, float), -1
     for number, entry in enumerate(entries, 1):
         with _place(f"{name}[{number}]"), jax.enable_x64(True):
             if entry.step <= last:

@@ -9,6 +9,7 @@ from sadp_jax import checks
 from sadp_jax.models.history import History
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.plants.plant import LinearDynamics, Plant, from_function
+from sadp_jax.plants.signals import load_schedule
 from sadp_jax.pytree import pytree
 
 
@@ -39,7 +40,8 @@ def from_model(model: LinearModel, **options: Any) -> Plant:
     usual = np.zeros(inputs) if model.usual_input is None else model.usual_input
     options = {"u0": usual[:m], "load": usual[None, m:] if k else None} | options
     if options.get("x0") is None:
-        held = np.r_[np.broadcast_to(checks.per_channel("u0", options["u0"], m), m), usual[m:]]
+        load = load_schedule(options["load"], k) if k else None
+        held = np.r_[checks.per_channel("u0", options["u0"], m), np.zeros(k) if load is None else load[0]]
         options["x0"] = _rest(model, history, held)
     linear = LinearDynamics(checks.square("A", model.A), checks.matrix("B", model.B, size))
     dynamics = AffineDynamics(linear, checks.vector("offset", model.offset, size))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -17,6 +18,8 @@ from sadp_jax.control.practical.actor.target import steady_state
 from sadp_jax.control.practical.estimator.filter import ArxFilter
 from sadp_jax.control.practical.tracking import Dynamics
 from sadp_jax.models import conversion
+from sadp_jax.models.history import History
+from sadp_jax.models.linear import LinearModel
 from sadp_jax.pytree import as_pytree, pytree
 from sadp_jax.solvers import riccati
 
@@ -53,6 +56,16 @@ def _design(lags: int, cost: Cost, rows: Array, u0: Array, discount: Array) -> t
     return Regulator(gain, jnp.column_stack(jax.jacfwd(at_origin, has_aux=True)(jnp.zeros(n)))), stabilised
 
 
+def _undisturbed(model: Any) -> LinearModel:
+    """With the measured disturbances held at their usual values, or at 0."""
+    (size, inputs), lags, usual = model.B.shape, model.lags, getattr(model, "usual_input", None)
+    history = History((size - lags * inputs) // (lags + 1), inputs, lags)
+    kept, rows = history.signal < history.n + inputs - model.n_disturbances, np.c_[model.A, model.B]
+    held = np.r_[np.zeros(history.n), np.zeros(inputs) if usual is None else usual][history.signal]
+    rows, offset = rows[kept[:size]], (model.offset + rows @ (held * ~kept))[kept[:size]]
+    return LinearModel(*np.hsplit(rows[:, kept], [len(rows)]), offset, lags, getattr(model, "dt", None))
+
+
 def lqr(
     cost: Cost,
     model: Any,
@@ -73,11 +86,13 @@ def lqr(
 
     Args:
         cost: As for `controller`. Of a custom cost it uses the curvature at 0.
-        model: Anything that `controller` takes as its `prior`.
+        model: Anything that `controller` takes as its `prior`. Measured disturbances are taken to stay at their mean.
         u_min, u_max, dt, discount, u0, du_max, n_states, n_inputs: As for `controller`.
     """
     if isinstance(cost, QuadraticCost):
         checks.weight_matrix("R", cost.R, definite=True)
+    if getattr(model, "n_disturbances", 0):
+        model = _undisturbed(model)
     try:
         known = conversion.read_prior(model, dt, *declared_sizes(cost, n_states, n_inputs))
     except ValueError as error:
