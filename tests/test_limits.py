@@ -8,6 +8,7 @@ import scipy.signal
 from support import A, B, drive, quadratic_programme, unit_cost
 
 import sadp_jax as sadp
+from sadp_jax.simulation.loop import close_loop
 
 HORIZON, PREVIEW = 5, 8
 
@@ -174,6 +175,20 @@ def test_a_new_limit_holds_at_once_and_does_not_compile():
     agent.controller = everything(prior=(A, B), y_min=[-np.inf, -1.25]).controller
     xs = drive(agent, lambda x, u: A @ x + B @ u, x, 30)[0]
     assert xs[1:, 1].min() == pytest.approx(-1.25) and agent._programs is programs
+
+
+def test_a_simulation_takes_rows_for_its_preview_and_refuses_anothers_state():
+    plant, controller = sadp.plants.linear(A, B), everything().controller
+    schedule = np.arange(2.0 * (20 + PREVIEW)).reshape(-1, 2)
+    for rows in (20, 23, 20 + PREVIEW):
+        fed = close_loop(plant, controller, 20, schedule[:rows], None, None, 1e9, ()).reference
+        np.testing.assert_array_equal(fed, schedule[np.minimum(np.arange(20 + PREVIEW), rows - 1)])
+    for other in ({"lags": 1}, {"backup": sadp.pid([[1, 0]])}, {"du_max": None, "move_weight": None}):
+        settings = {"du_max": 1} | other
+        state = jax.eval_shape(sadp.controller(unit_cost(), **settings).init, 0)
+        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape), state)
+        with pytest.raises(ValueError, match="state belongs to a controller with other"):
+            sadp.simulate(plant, controller, 0, 20, state=state)
 
 
 def test_a_move_weight_spares_the_actuator():

@@ -44,7 +44,7 @@ class ControllerState(NamedTuple):
 
 @pytree
 class Controller:
-    """A controller, made by `controller`, `paper_controller`, `pid` or `lqr`.
+    """A controller, made by `controller`, `nonlinear_controller`, `paper_controller`, `pid` or `lqr`.
 
     It is a pytree: gains, weights and bounds are leaves, so `jit`, `vmap` and `grad` can take it as an argument.
     `n_states` and `n_inputs` are None while a custom cost leaves them open.
@@ -199,7 +199,7 @@ def sized(controller: Controller, n: int, m: int, name: str = "controller") -> C
     if controller.n_states not in (None, n) or controller.n_inputs not in (None, m):
         raise ValueError(
             f"the {name} is for {controller.n_states} states and {controller.n_inputs} inputs, "
-            f"but the plant has {n} and {m}"
+            f"but the {'plant' if name == 'controller' else 'controller'} has {n} and {m}"
         )
     return verified(replace(controller, n_states=n, n_inputs=m))
 

@@ -79,9 +79,11 @@ def close_loop(
         if math.prod(shape) == n:
             reference = checks.vector("reference", reference, n)
         else:
-            reference = checks.matrix("reference", reference, steps, n)
-            if controller.preview:
-                reference = jnp.pad(reference, ((0, controller.preview), (0, 0)), "edge")
+            ahead = steps + controller.preview
+            rows = shape[0] if shape and steps < shape[0] <= ahead else steps
+            reference = checks.matrix("reference", reference, rows, n)
+            if rows < ahead:
+                reference = jnp.pad(reference, ((0, ahead - rows), (0, 0)), "edge")
     if (k := controller.n_disturbances) and (plant.load is None or k > plant.n_loads):
         raise ValueError(
             f"the controller has n_disturbances={k}, which are the first channels of the plant's load, "
@@ -91,8 +93,20 @@ def close_loop(
     recorder = None if record is None else as_pytree(record)
     plant, controller, state = in_current_precision((plant, controller, state))
     controller = sized(controller, n, plant.n_inputs)
+    if state is not None:
+        _require_own_state(controller, state)
     judged = violations.judged_limits(controller, *y_limits, n)
     return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged)
+
+
+def _require_own_state(controller: Controller, state: Any) -> None:
+    if not isinstance(state, ControllerState):
+        raise ValueError(f"state must come from a controller's init, learn or step, got {type(state).__name__}")
+    own = jax.eval_shape(Controller.init, controller, 0)
+    for part in ("model", "actor", "backup"):
+        given, wanted = ([np.shape(leaf) for leaf in jax.tree.leaves(getattr(s, part))] for s in (state, own))
+        if given != wanted:
+            raise ValueError(f"state belongs to a controller with other sizes or features: its {part} does not fit")
 
 
 class Carry(NamedTuple):

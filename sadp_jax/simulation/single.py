@@ -87,7 +87,7 @@ def simulate(
         key: A JAX key or a seed. The plant's noise depends on it and the step alone, so all controllers see the same.
         steps: The number of steps.
         reference: The state, or the outputs, to track: shape (n,), or a schedule of shape (steps, n), which also
-            feeds a preview.
+            feeds a preview and may have that many more rows.
         state: A controller state to start from, such as the result of `controller.learn`.
         record: A function of the controller's state and `StepInfo` that returns a dict of further arrays to keep.
         limit: A run has diverged once a state is larger than this.
