@@ -26,7 +26,6 @@ Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 
 # Beyond this many scalar operations in a step, splitting arrays costs more in compilation than it saves.
 ENTRYWISE_OPERATIONS = 6000
-SHORT_RUN = 32  # steps, up to which reverse mode stores every carry, for a program that is a third shorter
 
 
 @pytree
@@ -234,13 +233,14 @@ def _run_rewritten(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dic
     return entrywise.join(carry), jax.tree.map(lambda signal: signal.swapaxes(0, 1), entrywise.join(recorded))
 
 
-def _advance(loop: Loop, streams: Array, carry: Carry, t: Array) -> tuple[Carry, dict[str, Any]]:
+def advance_one(loop: Loop, streams: Array, carry: Carry, t: Array) -> tuple[Carry, dict[str, Any]]:
+    """Step t of one run."""
     return transition(_constant_part(loop), t, carry, _inputs(loop, streams, t))
 
 
 def run_one(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """The last carry and the record of one run, on arrays."""
-    return _scan(loop, partial(_advance, loop, streams), carry)
+    return _scan(loop, partial(advance_one, loop, streams), carry)
 
 
 def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: Any) -> tuple[Any, Any]:
@@ -262,53 +262,6 @@ def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: A
         ), None
 
     return lax.scan(body, (zero, carry, buffers), length=loop.steps)[0][1:]
-
-
-def _run_checkpointed(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
-    """`run_one` for reverse mode: it stores about 2√steps carries, and computes each step three times."""
-    root = math.isqrt(loop.steps)
-    steps = jnp.arange(loop.steps, dtype=jnp.int32)
-    block = partial(lax.scan, jax.checkpoint(partial(_advance, loop, streams), prevent_cse=False))
-    if loop.steps <= SHORT_RUN:
-        return block(carry, steps)
-    # Blocks that divide the steps leave no remainder to compile.
-    inner = next((size for size in range(root, root // 3, -1) if loop.steps % size == 0), root)
-    whole = loop.steps // inner * inner
-    carry, recorded = lax.scan(jax.checkpoint(block, prevent_cse=False), carry, steps[:whole].reshape(-1, inner))
-    recorded = jax.tree.map(lambda signal: signal.reshape(whole, *signal.shape[2:]), recorded)
-    if whole < loop.steps:
-        carry, rest = block(carry, steps[whole:])
-        recorded = jax.tree.map(lambda *parts: jnp.concatenate(parts), recorded, rest)
-    return carry, recorded
-
-
-@jax.custom_jvp
-def _run_batch_with_derivative(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
-    return run_batch(loop, carry, streams)
-
-
-@_run_batch_with_derivative.defjvp
-def _(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -> tuple[Any, Any]:
-    def one_run(primals: tuple[Loop, Carry, Array], tangents: tuple[Loop, Carry, Array]) -> tuple[Any, Any]:
-        loop, carry, streams = primals
-        result, derivative = jax.linearize(partial(_run_checkpointed, streams=streams), loop, carry)
-        # Cut off here, the NaN of a diverged run cannot reach the gradient that all runs share.
-        sound = result[0].survived == loop.steps
-        kept = jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound, t, 0), tangents[:2])
-        return result, derivative(*kept)
-
-    if len(primals[2]) > 1:
-        return jax.vmap(one_run, ((None, 0, 0), (None, 0, 0)))(primals, tangents)
-    # Batching takes long to trace, and makes a run take both sides of every branch.
-    alone: Any = [(loop, *jax.tree.map(lambda batch: batch[0], run)) for loop, *run in (primals, tangents)]
-    return jax.tree.map(lambda leaf: leaf[None], one_run(*alone))
-
-
-def run_differentiable(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
-    """`run_batch` for use under any transformation: values from the fast form, derivatives from the array form."""
-    if checks.is_traced(trace_transition(loop)[0].consts):  # a user's function closes over traced values
-        return jax.vmap(partial(_run_checkpointed, loop))(carry, streams)
-    return _run_batch_with_derivative(loop, carry, streams)
 
 
 def outcome(loop: Loop, carry: Carry, recorded: dict[str, Any]) -> tuple[Array, Array, dict[str, Any]]:

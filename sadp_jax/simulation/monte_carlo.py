@@ -21,7 +21,8 @@ from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
 from sadp_jax.simulation import hosts, resume, violations
 from sadp_jax.simulation.chunks import Workers, signal_shapes
-from sadp_jax.simulation.loop import Loop, Recorder, begin_runs, close_loop, outcome, run_differentiable
+from sadp_jax.simulation.derivative import run_differentiable
+from sadp_jax.simulation.loop import Loop, Recorder, begin_runs, close_loop, outcome
 from sadp_jax.simulation.tally import Band, Tally
 
 SAMPLE_RUNS = 4096

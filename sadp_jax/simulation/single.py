@@ -16,7 +16,8 @@ from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
 from sadp_jax.simulation import violations
 from sadp_jax.simulation.chunks import suits_c
-from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch, run_differentiable
+from sadp_jax.simulation.derivative import run_differentiable
+from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch
 
 
 @with_attributes(**dict.fromkeys(violations.NAMES))
