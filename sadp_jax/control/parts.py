@@ -13,7 +13,7 @@ from sadp_jax.control.report import Report
 
 
 class Estimator(Protocol):
-    """Learns a model. Its state is its own, but shows users `A`, `B`, `offset`, `covariance` and `x`."""
+    """Learns a model. Its state is its own; that of a linear one shows users `A`, `B`, `offset` and `covariance`."""
 
     def init(self, n: int, m: int) -> Any:
         """The state before any data."""

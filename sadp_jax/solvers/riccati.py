@@ -20,7 +20,7 @@ class _Doubling(NamedTuple):
     A: Array
     G: Array
     V: Array
-    modest: Array  # the fallback for V
+    fallback: Array  # V for a finite horizon
     k: Array
     converged: Array
     going: Array
@@ -37,9 +37,9 @@ def _double(now: _Doubling) -> _Doubling:
     growth = jnp.abs(A * A.T).sum()  # like ‖A‖², but the same in any units
     finite = jnp.isfinite(V).all()
     converged = finite & jnp.all(jnp.abs(linalg.diagonal(change)) <= linalg.epsilon() ** 0.75 * linalg.diagonal(V))
-    modest = jnp.where(finite & (growth < FALLBACK_GROWTH) & (now.k < FALLBACK_DOUBLINGS), V, now.modest)
+    fallback = jnp.where(finite & (growth < FALLBACK_GROWTH) & (now.k < FALLBACK_DOUBLINGS), V, now.fallback)
     going = finite & ~converged & (growth < linalg.epsilon() ** -1.5) & (now.k + 1 < DOUBLINGS)
-    return _Doubling(A, (G + G.T) / 2, V, modest, now.k + 1, converged, going)
+    return _Doubling(A, (G + G.T) / 2, V, fallback, now.k + 1, converged, going)
 
 
 def _value(F: Array, curvature: Array) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ def _value(F: Array, curvature: Array) -> tuple[Array, Array]:
         A - dot(B, solved[:, :n]), dot(B, solved[:, n:]), V, V, jnp.int32(0), jnp.array(False), jnp.array(True)
     )
     end = lax.while_loop(lambda now: now.going, _double, start)
-    return jnp.where(end.converged, end.V, end.modest), end.converged
+    return jnp.where(end.converged, end.V, end.fallback), end.converged
 
 
 def _policy_value(F: Array, curvature: Array, V: Array, converged: Array) -> Array:
