@@ -36,7 +36,8 @@ def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Ar
     offset = jnp.minimum(level.variance, 1 / (fit.data.samples.max() + 1e-6))
     spread = 1 + regression.leverage(fit.root, z - level.z) + offset
     few = jnp.maximum(fit.freedom, 0.5)  # Student's t: a variance from few samples may be far too small
-    variance = fit.noise * spread * (1 + 5 / few + 30 / few**2) + (100 * linalg.epsilon() * present) ** 2
+    rounding = (100 * linalg.epsilon() * present) ** 2
+    variance = fit.noise * spread * (1 + 5 / few + 30 / few**2) + rounding
     strict, scale = (
         (fit.noise > 0) * linalg.divide(1, linalg.sqrt(variance + allowance))
         for allowance in (0, TOLERANCE**2 * jnp.maximum(move**2, motion))
@@ -49,6 +50,7 @@ def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Ar
     matters = fit.noise + linalg.dot(effects, probe**2 + z[-m:] ** 2)
     dwarfing = linalg.divide(move**2, matters) / DWARFING**2
     # An outlier's noise grows until the whole variance fits it, or an uncertain coefficient would take all the blame.
-    inflation = jnp.minimum(1 + spread * (score**2 / OUTLIER - 1), largest**3)
+    whole = spread + jnp.minimum(linalg.divide(rounding, fit.noise), largest)
+    inflation = jnp.minimum(1 + whole * jnp.maximum(score**2 / OUTLIER - 1, 0), largest**3)
     weight = 1 / jnp.maximum(jnp.maximum(inflation, dwarfing).max(), 1)
     return Innovation(error, move, score, scale, weight, (jnp.abs(error * scale) > OUTLIER**0.5).any())
