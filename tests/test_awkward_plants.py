@@ -141,7 +141,7 @@ def test_quadruple_tank_follows_johansson():
 def test_experiment_stores_draws_and_repeats_the_outputs(sadp_command, tmp_path, monkeypatch):
     (tmp_path / "e.toml").write_text(TEXT)
     drawn, legend = [], style.legend
-    monkeypatch.setattr(style, "legend", lambda axes: drawn.append(axes) or legend(axes))
+    monkeypatch.setattr(style, "legend", lambda axes, *more: drawn.append(axes) or legend(axes, *more))
     assert sadp_command("run", "e.toml", "--out", "out")[0] == 0 and (tmp_path / "out/outputs.png").exists()
     direct = sadp.monte_carlo(PLANT, CONTROLLER, 0, 4, STEPS, reference=REFERENCE).bands["output"]
     for results in (sadp.load_results("out"), sadp.run_experiment("out/experiment.toml")):

@@ -258,6 +258,14 @@ def test_an_experiment_on_a_learnt_model_shows_who_passes_a_limit(experiment, sa
     np.testing.assert_allclose(stored["optimum"].bands["x"].mean[-1], 2, atol=0.02)
 
 
+def test_a_sweep_over_a_limit_tabulates_and_draws_how_often_it_is_passed(experiment, sadp_command, drawn):
+    assert sadp_command("sweep", experiment, "--set", "y_max=1.9,9", "--out", "out")[0] == 0
+    rows = np.genfromtxt("out/sweep.csv", delimiter=",", names=True)[::3]  # the PI's
+    assert rows["violation_share"] == pytest.approx([0.9, 0], abs=0.03)
+    assert rows["violation_peak"] == pytest.approx([0.24, 0], abs=0.01)
+    np.testing.assert_allclose(drawn["violations.png"].axes[0].lines[0].get_ydata(), 100 * rows["violation_share"])
+
+
 def test_tuning_improves_a_pid(experiment):
     tuning = sadp.tune(experiment, controller="PI", iterations=4, runs=4)
     assert tuning.settings.keys() == {"kp", "ki"} and tuning.after.mean() < 0.8 * tuning.before.mean()

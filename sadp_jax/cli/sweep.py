@@ -65,7 +65,10 @@ def sweep(
 
     experiment, folder = study.load(file, precision), out or output.default_folder(f"{file.stem}-sweep", resume)
     study.protect(file, folder / "experiment.toml")
+    names: tuple[str, ...]
     names = ("summary.json", "experiment.toml", "sweep.csv", "runs.csv", *figures.SWEEP_FILES, named.INPUTS)
+    limited = any(experiment.limits.values()) or any(key.endswith(("y_min", "y_max")) for key in grid)
+    names += (figures.VIOLATIONS_FILE,) * limited
     with study.resumable(folder, names, experiment.settings | {"grid": grid}, force, resume) as (staging, checkpoints):
         total = experiment.settings["runs"] * len(experiment.controllers) * math.prod(map(len, grid.values()))
         with terminal.progress("Sweeping", total) as advance:
@@ -75,12 +78,14 @@ def sweep(
         places = [[*point.settings.values(), point.controller] for point in points]
         costs = [statistics.of_runs(point.result) for point in points]
         columns = [f"{centre}{end}" for centre in ("median", "mean") for end in ("_cost", "_low", "_high")]
+        columns += ["violation_share", "violation_peak"] * limited
+        passed = [statistics.worst_violation(point.result) * limited for point in points]
         output.write_csv(
             staging / "sweep.csv",
             (*grid, "controller", "n_runs", "diverged", "divergence_rate", *columns),
             (
-                (*at, c["runs"], c["diverged"], c["diverged"] / c["runs"], *c["median"], *c["mean"])
-                for at, c in zip(places, costs, strict=True)
+                (*at, c["runs"], c["diverged"], c["diverged"] / c["runs"], *c["median"], *c["mean"], *worst)
+                for at, c, worst in zip(places, costs, passed, strict=True)
             ),
         )
         rows = ((*at, *row) for at, point in zip(places, points, strict=True) for row in results.run_rows(point.result))

@@ -111,16 +111,18 @@ def _text(value: Any) -> str:
 
 
 def draw_sweep(folder: Path, grid: Mapping[str, Sequence[Any]], points: Sequence[SweepPoint]) -> None:
-    """Write `SWEEP_FILES`: lines over one setting, or heat maps over the two with the most values."""
+    """Write `SWEEP_FILES`, and `VIOLATIONS_FILE` if there are limits: lines over one setting, or heat maps."""
     names = list(dict.fromkeys(point.controller for point in points))
     shape = (*map(len, grid.values()), len(names))
     costs = np.reshape([statistics.median(point.result.total_cost) for point in points], (*shape, 3))
     rates = np.reshape([[100 * point.result.diverged.mean()] * 3 for point in points], (*shape, 3))
     varied = sorted((key for key in grid if len(grid[key]) > 1), key=lambda key: -len(grid[key])) or list(grid)[:1]
     order = [list(grid).index(key) for key in (*varied, *(key for key in grid if key not in varied))]
-    for file, title, values in zip(
-        SWEEP_FILES, ("median total cost", "diverged runs (%)"), (costs, rates), strict=True
-    ):
+    drawn = list(zip(SWEEP_FILES, ("median total cost", "diverged runs (%)"), (costs, rates), strict=True))
+    if any(getattr(point.result, "violation_share", None) is not None for point in points):
+        shares = [[100 * statistics.worst_violation(point.result)[0]] * 3 for point in points]
+        drawn.append((VIOLATIONS_FILE, "steps beyond a limit (%)", np.reshape(shares, (*shape, 3))))
+    for file, title, values in drawn:
         values = values.transpose(*order, -2, -1).reshape(*(len(grid[key]) for key in varied), len(names), 3)
         (_lines if len(varied) == 1 else _heat_maps)(
             folder / file, title, {key: grid[key] for key in varied}, names, values

@@ -58,3 +58,10 @@ def of_runs(result: Any) -> dict[str, Any]:
         return summary(result.total_cost)
     passed = {"runs": (share > 0).sum(0), "share": share.mean(0, dtype=float), "peak": result.violation_peak.max(0)}
     return summary(result.total_cost) | {"violations": {name: found.tolist() for name, found in passed.items()}}
+
+
+def worst_violation(result: Any) -> tuple[float, float]:
+    """Over the outputs of a Monte Carlo result: the largest share of steps beyond a limit, and the largest excess."""
+    if result.violation_share is None:
+        return 0.0, 0.0
+    return float(result.violation_share.mean(0).max()), float(result.violation_peak.max())
