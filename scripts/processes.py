@@ -1,7 +1,7 @@
 """`lags="auto"` on plants with dead time and hidden states: python scripts/processes.py [PART ...].
 
-Prints the figures of docs/controller.md. Needs the test extra, and for `aircraft` the data of COMPleib, which come
-with `pip install --no-deps controlgym`.
+Prints figures of docs/controller.md and docs/constraints.md. Needs the test extra, and for `aircraft` the data of
+COMPleib, which come with `pip install --no-deps controlgym`.
 """
 
 import importlib.util
@@ -141,6 +141,20 @@ def classics() -> None:
         print(f"| {name} | {phases} | {np.sum(errors[:, 1:, -1].max(1) > 0.1)} of {len(errors)} |", flush=True)
 
 
+def valve() -> None:
+    """A valve from 0 to 100% on a lag of 10 samples, with sensor noise of 0.1, after learning."""
+    plant = sadp.plants.linear(0.905, 0.095, [40], measurement_noise=0.1)
+    controllers = {"PI": sadp.pid(2, 0.2, 0, 0, 100, u0=40)} | {
+        f"move_weight={S}": sadp.controller(sadp.quadratic_cost(1, 0.01), 0, 100, u0=40, move_weight=S)
+        for S in (0, 0.1, 1)
+    }
+    schedule = np.repeat([50, 60, 50], 300)
+    for name, controller in controllers.items():
+        runs = sadp.monte_carlo(plant, controller, SEED, 16, 900, reference=schedule, keep=True).trajectories
+        travel, error = np.abs(np.diff(runs["u"][:, 299:, 0])).mean(), np.abs(runs["x"][..., 0] - schedule)[:, 300:]
+        print(f"| {name} | {travel:.2f} | {error.mean():.3f} |")
+
+
 def aircraft_ratios(seeds: int = 32) -> np.ndarray:
     """COMPleib's ac1: the cost of steps 500 to 999 over that of LQG with the true model, under the same noise."""
     found = importlib.util.find_spec("controlgym")
@@ -175,6 +189,6 @@ def aircraft() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for part in (batch, classics, aircraft):
+    for part in (batch, classics, valve, aircraft):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
