@@ -12,7 +12,7 @@ random.seed(0)  # the simulator's sensor noise
 lab = tclab.TCLabModel(synced=False)  # for the board: lab = tclab.TCLab()
 
 cost = sadp.quadratic_cost(np.eye(2), 0.01 * np.eye(2))
-agent = sadp.Agent(sadp.controller(cost, u_min=0, u_max=100, probe=30))
+agent = sadp.Agent(sadp.controller(cost, u_min=0, u_max=100, probe=30, lags="auto", max_lags=4))
 agent.act([np.nan, np.nan])  # compile before the clock starts; nothing is learnt from NaN
 agent.reset()
 

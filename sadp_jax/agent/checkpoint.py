@@ -32,8 +32,10 @@ def _require_settings(path: Path, controller: Controller, saved: dict[str, np.nd
         there, here = saved.get(name), np.asarray(setting)
         if (complete or there is not None) and not _same(there, here):
             values = f" ({there} there, {here} here)" if there is not None and max(there.size, here.size) == 1 else ""
+            name = name.removeprefix("actor.constraints.")
             raise ValueError(
-                f"{path} was saved with a different controller: its {name.removeprefix('actor.constraints.')} differs{values}. Load it with that one, and then assign yours"
+                f"{path} was saved with a different controller: its {name} differs{values}. "
+                "To change a number, load with the old one and then assign to agent.controller"
             )
 
 

@@ -63,7 +63,8 @@ def _undisturbed(model: Any) -> LinearModel:
     kept, rows = history.signal < history.n + inputs - model.n_disturbances, np.c_[model.A, model.B]
     held = np.r_[np.zeros(history.n), np.zeros(inputs) if usual is None else usual][history.signal]
     rows, offset = rows[kept[:size]], (model.offset + rows @ (held * ~kept))[kept[:size]]
-    return LinearModel(*np.hsplit(rows[:, kept], [len(rows)]), offset, lags, getattr(model, "dt", None))
+    A, B = np.hsplit(rows[:, kept], [len(rows)])
+    return LinearModel(A, B, offset, lags, getattr(model, "dt", None))
 
 
 def lqr(

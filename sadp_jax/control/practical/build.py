@@ -68,7 +68,8 @@ def controller(
         u0: The input that holds the plant now: one number, or shape (m,). Learning starts around it, and the action
             returns to it when the sensors are lost. By default it is `applied` on an episode's first call, or
             else 0 or the nearest bound.
-        max_lags: The most lags for `lags="auto"`; by default 48 over the number of signals. It must cover the dead time.
+        max_lags: The most lags for `lags="auto"`; by default 48 / (n + m + n_disturbances). It must cover the
+            dead time.
         y_min: The lowest value of each measurement: one number, or shape (n,) with -inf for a free one. It is kept with
             a margin whenever the model says that it can be, and otherwise broken as little as possible.
         y_max: The highest, likewise.
