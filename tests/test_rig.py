@@ -1,10 +1,12 @@
 """What an engineer takes to a rig: a PID, a backup and measured disturbances, on a plant with dead time."""
 
+import json
+
 import control
 import numpy as np
 import pytest
 import scipy.signal
-from support import A, B, drive, lqr, unit_cost
+from support import DATA, A, B, drive, lqr, unit_cost
 
 import sadp_jax as sadp
 
@@ -164,6 +166,15 @@ def test_a_disturbance_that_is_measured_now_and_then_is_held():
         rig.unit = np.nan
         rig.run(19, 0.5, d)
     np.testing.assert_allclose(rig.agent.structure.gain, [[1, 1]], rtol=0.1)
+
+
+def test_a_version_2_agent_with_every_feature_stays_in_charge():
+    rig, saved = Rig(), json.loads((DATA / "agent_v2.json").read_text())
+    rig.agent.load(DATA / "agent_v2.npz")
+    np.testing.assert_array_equal(rig.agent.model.A[0], saved["A"])
+    rig.y, rig.us, rig.ds = saved["y"], saved["us"], saved["ds"]
+    ys, _, backup = rig.run(100, d=0.3)
+    assert not backup.any() and np.abs(ys[30:] - 1).max() < 0.03
 
 
 def test_a_disturbance_must_be_given_and_may_be_missing():
