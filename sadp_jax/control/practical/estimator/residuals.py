@@ -10,7 +10,7 @@ from sadp_jax.control.practical.estimator.fit import Fit
 from sadp_jax.models.history import History
 
 REACH = 32  # the lags beyond the model's own that are tested
-LEAST_FREEDOM = 25.0
+LEAST_FREEDOM = 25.0  # and two more for each lag: until its prior has settled, a long model leaves errors of its own
 EXPLAINED = 0.1  # the share of the squared residuals that one older input must explain
 OF_MOVES = 0.02  # and of the output's squared moves, which mild nonlinearity does not reach
 SUSPICIOUS, BEYOND_CHANCE = 13.0, 20.0  # its F-statistic
@@ -81,5 +81,5 @@ def test(sums: Correlations, history: History, fit: Fit, probe: Array, candidate
     found &= jnp.abs(slopes) > MATTERS * effects
     moving = jnp.abs(candidates).max() > 1  # a loop at rest clears no model
     step = jnp.where(found.any(), 1 / RAISING, jnp.where(sums.alarm >= 1, -1.0 * moving / LOWERING, -1))
-    alarm = jnp.clip(sums.alarm + step * (fit.freedom > LEAST_FREEDOM), 0, 2)
+    alarm = jnp.clip(sums.alarm + step * (fit.freedom > LEAST_FREEDOM + 2 * history.lags), 0, 2)
     return sums._replace(alarm=jnp.where(found.any() & (alarm >= 1), 2, alarm), suspicious=suspicious.any())
