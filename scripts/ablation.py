@@ -26,7 +26,7 @@ NEVER = 1e30
 
 def classic(name: str, phase: int) -> float:
     """The mean error of a phase."""
-    return processes.classic_errors(name, 8)[:, phase].mean()
+    return processes.classic_errors(name, 32)[:, phase].mean()
 
 
 def median_warm(name: str) -> float:
@@ -115,16 +115,6 @@ def throw_behind_dead_time() -> float:
     return np.mean([processes.process_errors(process, controller, seed)[:200].max() for seed in regret.SEEDS[:32]])
 
 
-def steps_on_backup() -> float:
-    """On a lag of 100 samples, with a PI as the backup."""
-    backup, count = sadp.pid(1, 0.01), 0
-    for seed in regret.SEEDS[:16]:
-        agent, x = sadp.Agent(sadp.controller(sadp.quadratic_cost(100, 1), -3, 3, lags=8, backup=backup), seed), 0.0
-        for noise in 0.01 * np.random.default_rng(seed).normal(size=400):
-            x, count = 0.99 * x + 0.01 * agent.act(x + noise)[0], count + agent.info.backup
-    return count / 16
-
-
 Patch = tuple[Any, str, Any]
 MECHANISMS: dict[str, tuple[list[Patch], Callable[[], float]]] = {
     "empirical Bayes": ([(prior, "improve", lambda kernel, *_: kernel)], batch_start),
@@ -145,7 +135,10 @@ MECHANISMS: dict[str, tuple[list[Patch], Callable[[], float]]] = {
     "cautious target": ([(caution, "RESTRAINT", 0.0)], partial(classic, "quadruple_tank", 0)),
     "trust region of the target": ([(caution, "REACH", NEVER)], throw_behind_dead_time),
     "trust region of the action": ([(caution, "RADIUS", NEVER)], partial(cold_tail, "boeing747")),
-    "slowing probe": ([(probing, "SLOWING", NEVER), (probing, "LEAST_FLIPS", 0.5)], steps_on_backup),
+    "slowing probe": (
+        [(probing, "SLOWING", NEVER), (probing, "LEAST_FLIPS", 0.5)],
+        partial(classic, "quadruple_tank", 0),
+    ),
     "Hadamard patterns": ([(probing, "ORTHOGONAL_ROUNDS", 0)], partial(cold_tail, "laplacian")),
     "retests": ([(watch, "RETEST_STEPS", 0)], partial(oven, off=range(100))),
 }

@@ -155,7 +155,7 @@ def valve() -> None:
         print(f"| {name} | {travel:.2f} | {error.mean():.3f} |")
 
 
-def aircraft_ratios(seeds: int = 32) -> np.ndarray:
+def aircraft_ratios(seeds: int = 128) -> np.ndarray:
     """COMPleib's ac1: the cost of steps 500 to 999 over that of LQG with the true model, under the same noise."""
     found = importlib.util.find_spec("controlgym")
     if found is None or found.origin is None:
