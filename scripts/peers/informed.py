@@ -11,6 +11,8 @@ import scipy.linalg
 with warnings.catch_warnings(action="ignore"):  # of optional features
     import do_mpc
 
+warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")  # of how do-mpc calls NumPy
+
 PENALTY = 1e5  # on each unit beyond a limit on a state, which is enough to make it exact
 
 
