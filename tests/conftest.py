@@ -23,7 +23,7 @@ OPTIMISED = {
     "test_simulation",
     "test_targets",
 }
-LONGEST = {"test_commands", "test_experiments", "test_manual", "test_practical", "test_targets"}
+LONGEST = {"test_commands", "test_experiments", "test_export", "test_manual", "test_nonlinear", "test_targets"}
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 jax.config.update("jax_traceback_in_locations_limit", 0)  # the rest is tracing, which these two lines shorten
 gc.set_threshold(200_000, 50, 100)

@@ -15,11 +15,11 @@ from hypothesis import strategies as st
 from support import A, B, drive, lqr, record, unit_cost
 
 import sadp_jax as sadp
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import native
 from sadp_jax.control.controller import Controller
 
 seeds = st.integers(0, 2**32 - 1)
-step = kernel.compiled(Controller.step, "cpu")
+step = jax.jit(Controller.step)
 init = jax.jit(Controller.init)
 
 
@@ -250,7 +250,7 @@ def test_lags_remove_the_bias_that_sensor_noise_causes():
     poles = []
     for lags in (0, 8):
         controller = sadp.controller(unit_cost(1), lags=lags, offset=False)
-        model = kernel.compiled(Controller.learn, "cpu")(controller, init(controller, 0), ys, us).model
+        model = native.compiled(Controller.learn)(controller, init(controller, 0), ys, us).model
         poles.append(np.abs(np.linalg.eigvals(model.A)).max())
     assert poles[0] < 0.92 and poles[1] == pytest.approx(0.98, abs=0.02)
 
@@ -267,7 +267,7 @@ def test_covariance_stays_positive_and_bounded_in_single_precision():
         controller = sadp.controller(unit_cost())
         state, variances = init(controller, 0), []
         for part in np.split(np.arange(len(us)), 10):
-            state = kernel.compiled(Controller.learn, "cpu")(controller, state, ys[part], us[part])
+            state = native.compiled(Controller.learn)(controller, state, ys[part], us[part])
             P = np.asarray(state.model.covariance)
             assert P.dtype == np.float32 and np.array_equal(P, P.T)
             np.linalg.cholesky(P.astype(float))

@@ -6,7 +6,7 @@ import pytest
 from support import optimal_costs, record, unit_cost
 
 import sadp_jax as sadp
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import native
 from sadp_jax.control.controller import Controller
 
 TARGETS = {
@@ -35,7 +35,7 @@ def test_regret_on_the_standard_plants(name):
     blank = jax.jit(Controller.init)(controller, 0)
     for seed in range(64):
         data = record(rng, 50, np.asarray(plant.dynamics.A), np.asarray(plant.dynamics.B), noise=1)
-        warm += list(regrets(plant, 1, seed, kernel.compiled(Controller.learn, "cpu")(controller, blank, *data)))
+        warm += list(regrets(plant, 1, seed, native.compiled(Controller.learn)(controller, blank, *data)))
     assert np.median(warm) <= TARGETS[name][0]
     assert np.median(regrets(plant, 128)) <= TARGETS[name][1]
 
