@@ -45,7 +45,7 @@ def read_prior(prior: Any, dt: float | None, n: int | None, m: int | None) -> Pr
     B = checks.matrix("the prior's B", prior[1], rows=len(A))
     given = len(prior) == 3 and prior[2] is not None
     c = checks.vector("the prior's offset", prior[2], len(A)) if given else jnp.zeros(len(A))
-    return _of_matrices(A, B, c, n or (len(A) - lags * B.shape[1]) // (lags + 1), m)
+    return _of_matrices(A, B, c, n or History.with_lags(len(A), B.shape[1], lags).n, m)
 
 
 def padded_rows(prior: Prior, lags: int) -> Array:

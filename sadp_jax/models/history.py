@@ -33,6 +33,11 @@ class History(NamedTuple):
         """The layout of a state with `size` entries."""
         return cls(n, m, (size - n) // (n + m))
 
+    @classmethod
+    def with_lags(cls, size: int, m: int, lags: int) -> "History":
+        """The same, if the lags are known and n is not. A model's B has the shape (size, m)."""
+        return cls((size - lags * m) // (lags + 1), m, lags)
+
     @property
     def outputs(self) -> int:
         """How many entries are outputs."""

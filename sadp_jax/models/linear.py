@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sadp_jax import extras, storage
+from sadp_jax.models.history import History
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class LinearModel:
                 stacklevel=2,
             )
         size, m = self.B.shape
-        n = (size - self.lags * m) // (self.lags + 1)
+        n = History.with_lags(size, m, self.lags).n
         return extras.require("control", "control").ss(self.A, self.B, np.eye(n, size), 0, dt or self.dt or True)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -36,7 +36,7 @@ def from_model(model: LinearModel, **options: Any) -> Plant:
     if refused := options.keys() & {"output", "n_disturbances"}:
         raise ValueError(f"a model has its own outputs and disturbances, and takes no {min(refused)}")
     (size, inputs), k = model.B.shape, model.n_disturbances
-    history, m = History((size - model.lags * inputs) // (model.lags + 1), inputs, model.lags), inputs - k
+    history, m = History.with_lags(size, inputs, model.lags), inputs - k
     usual = np.zeros(inputs) if model.usual_input is None else model.usual_input
     options = {"u0": usual[:m], "load": usual[None, m:] if k else None} | options
     if options.get("x0") is None:

@@ -59,7 +59,7 @@ def _design(lags: int, cost: Cost, rows: Array, u0: Array, discount: Array) -> t
 def _undisturbed(model: Any) -> LinearModel:
     """With the measured disturbances held at their usual values, or at 0."""
     (size, inputs), lags, usual = model.B.shape, model.lags, getattr(model, "usual_input", None)
-    history = History((size - lags * inputs) // (lags + 1), inputs, lags)
+    history = History.with_lags(size, inputs, lags)
     kept, rows = history.signal < history.n + inputs - model.n_disturbances, np.c_[model.A, model.B]
     held = np.r_[np.zeros(history.n), np.zeros(inputs) if usual is None else usual][history.signal]
     rows, offset = rows[kept[:size]], (model.offset + rows @ (held * ~kept))[kept[:size]]
