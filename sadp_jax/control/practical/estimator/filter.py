@@ -137,7 +137,9 @@ class ArxFilter:
         sizes = jnp.abs(jnp.concatenate([z - state.level.z, y - state.level.y]))
         usable &= sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
         z, y = jnp.where(usable, z, state.level.z), jnp.where(usable, y, state.level.y)
-        seen = innovation.measure(state.fit, state.level, z, y, state.readings.motion, self.scales(state))
+        seen = innovation.measure(
+            state.fit, state.history, state.level, z, y, state.readings.motion, self.scales(state)
+        )
         learnt, changed = self._learn(state, z, y, seen)
         learnt = select(changed, self._forget(state, z, y), learnt)
         parts = (

@@ -27,7 +27,7 @@ class Innovation(NamedTuple):
     surprised: Array
 
 
-def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Array) -> Innovation:
+def measure(fit: Fit, history: History, level: Level, z: Array, y: Array, motion: Array, probe: Array) -> Innovation:
     """Judge the transition from z to y. `motion` is the mean square of recent moves."""
     present = z[: len(y)]
     error = y - level.y - linalg.dot(fit.rows, z - level.z)
@@ -45,9 +45,8 @@ def measure(fit: Fit, level: Level, z: Array, y: Array, motion: Array, probe: Ar
     largest = linalg.epsilon() ** -1.25  # beyond any error that rounding leaves room for, and short of overflow
     score = jnp.clip(error * strict, -largest, largest)
     # No sample may outvote the rest: not one far beyond the noise, nor one from a runaway that drowns the input.
-    n, m = len(y), len(probe)
-    effects = History.of(n, len(z) - m, m).by_signal(fit.rows**2)[:, n:]  # at any lag
-    matters = fit.noise + linalg.dot(effects, probe**2 + z[-m:] ** 2)
+    effects = history.by_signal(fit.rows**2)[:, history.n :]  # at any lag
+    matters = fit.noise + linalg.dot(effects, probe**2 + z[-history.m :] ** 2)
     dwarfing = linalg.divide(move**2, matters) / DWARFING**2
     # An outlier's noise grows until the whole variance fits it, or an uncertain coefficient would take all the blame.
     whole = spread + jnp.minimum(linalg.divide(rounding, fit.noise), largest)
