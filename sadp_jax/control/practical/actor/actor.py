@@ -125,8 +125,8 @@ class BoundedActor:
         signs, admit = ~blind * jnp.sign(memory.signal.held), partial(self._admit, problem, stack)
         u, plain = admit(stack[0], size * signs, problem.previous)
 
-        report = Report(probing=(size * signs != 0).any(), unreachable=short & ~blind, blind=blind)
-        watched, report = self._judge(report, memory.watch, problem, model, terms, (u, plain))
+        watched, report = self._judge(memory.watch, problem, model, terms, (u, plain), short, blind)
+        report = report._replace(probing=(size * signs != 0).any())
         if problem.corridor is not None:
             active, broken = limits.flags(self.constraints, problem, problem.corridor, stack)
             report = report._replace(limited=active | problem.at_limit, infeasible=broken)
@@ -134,27 +134,32 @@ class BoundedActor:
         return Decision(stack, u, memory, report, terms, self._offer(model, admit, signs, safe))
 
     def _judge(
-        self, report: Report, old: watch.Watch, problem: Tracking, model: Model, terms: Array, us: tuple[Array, Array]
+        self,
+        old: watch.Watch,
+        problem: Tracking,
+        model: Model,
+        terms: Array,
+        us: tuple[Array, Array],
+        short: Array,
+        blind: Array,
     ) -> tuple[watch.Watch, Report]:
-        """Complete a report that so far calls any rest unreachable. `us` is the action with its probe and without."""
+        """The new watch, and how the loop is doing. `us` is the action with its probe and without."""
         value, checked = objectives.discounted(terms, problem.discount), model.validation
         rounding = linalg.epsilon() ** 0.75 * (jnp.abs(us[1]) + jnp.abs(problem.previous))  # of the way there
 
         def touches(lower: Array, upper: Array) -> Array:
             return ((jnp.minimum(*us) <= lower + rounding) | (jnp.maximum(*us) >= upper - rounding)).any()
 
-        straining = touches(problem.lower, problem.upper) & ~jnp.asarray(report.blind)
+        straining = touches(problem.lower, problem.upper) & ~blind
         watched = watch.count_losses(old, value, straining, watch.approaches(problem, model))
-        stuck, doubtful = (
-            report.unreachable & watch.is_stuck(watched, model),
-            checked.too_short | checked.suspected_short,
-        )
-        return watched, report._replace(
+        stuck, doubtful = short & ~blind & watch.is_stuck(watched, model), checked.too_short | checked.suspected_short
+        return watched, Report(
             saturated=touches(*self.constraints.window(problem.previous, problem.lower, problem.upper)),
             fallback=~jnp.isfinite(value),
             runaway=watched.losing >= watch.RUNAWAY_STEPS,
             unreachable=stuck & ~doubtful,
             too_short=stuck & doubtful,
+            blind=blind,
         )
 
     def _offer(self, model: Model, admit: Callable[..., tuple[Array, Array]], signs: Array, safe: Array) -> Offer:
