@@ -79,7 +79,7 @@ def sweep(
         costs = [statistics.of_runs(point.result) for point in points]
         columns = [f"{centre}{end}" for centre in ("median", "mean") for end in ("_cost", "_low", "_high")]
         columns += ["violation_share", "violation_peak"] * limited
-        passed = [statistics.worst_violation(point.result) * limited for point in points]
+        passed = [statistics.worst_violation(cost) if limited else () for cost in costs]
         output.write_csv(
             staging / "sweep.csv",
             (*grid, "controller", "n_runs", "diverged", "divergence_rate", *columns),

@@ -114,13 +114,14 @@ def draw_sweep(folder: Path, grid: Mapping[str, Sequence[Any]], points: Sequence
     """Write `SWEEP_FILES`, and `VIOLATIONS_FILE` if there are limits: lines over one setting, or heat maps."""
     names = list(dict.fromkeys(point.controller for point in points))
     shape = (*map(len, grid.values()), len(names))
-    costs = np.reshape([statistics.median(point.result.total_cost) for point in points], (*shape, 3))
+    summaries = [statistics.of_runs(point.result) for point in points]
+    costs = np.reshape([found["median"] for found in summaries], (*shape, 3))
     rates = np.reshape([[100 * point.result.diverged.mean()] * 3 for point in points], (*shape, 3))
     varied = sorted((key for key in grid if len(grid[key]) > 1), key=lambda key: -len(grid[key])) or list(grid)[:1]
     order = [list(grid).index(key) for key in (*varied, *(key for key in grid if key not in varied))]
     drawn = list(zip(SWEEP_FILES, ("median total cost", "diverged runs (%)"), (costs, rates), strict=True))
-    if any(getattr(point.result, "violation_share", None) is not None for point in points):
-        shares = [[100 * statistics.worst_violation(point.result)[0]] * 3 for point in points]
+    if any("violations" in found for found in summaries):
+        shares = [[100 * statistics.worst_violation(found)[0]] * 3 for found in summaries]
         drawn.append((VIOLATIONS_FILE, "steps beyond a limit (%)", np.reshape(shares, (*shape, 3))))
     for file, title, values in drawn:
         values = values.transpose(*order, -2, -1).reshape(*(len(grid[key]) for key in varied), len(names), 3)

@@ -60,8 +60,7 @@ def of_runs(result: Any) -> dict[str, Any]:
     return summary(result.total_cost) | {"violations": {name: found.tolist() for name, found in passed.items()}}
 
 
-def worst_violation(result: Any) -> tuple[float, float]:
-    """Over the outputs of a Monte Carlo result: the largest share of steps beyond a limit, and the largest excess."""
-    if result.violation_share is None:
-        return 0.0, 0.0
-    return float(result.violation_share.mean(0).max()), float(result.violation_peak.max())
+def worst_violation(found: dict[str, Any]) -> tuple[float, float]:
+    """Over the outputs in what `of_runs` found: the largest share of steps beyond a limit, and the largest excess."""
+    passed = found.get("violations")
+    return (max(passed["share"]), max(passed["peak"])) if passed else (0.0, 0.0)
