@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sadp_jax import limits
+from sadp_jax import capacity
 
 VERSIONS = {"agent": 2, "model": 1, "nonlinear_model": 1, "results": 1, "study": 1}
 _HEADER = "header"
@@ -61,12 +61,12 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.nd
         try:
             size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files} if size <= limits.ARCHIVE_BYTES else None
+                arrays = {name: archive[name] for name in archive.files} if size <= capacity.ARCHIVE_BYTES else None
             header = {} if arrays is None else dict(json.loads(str(arrays.pop(_HEADER, "{}"))))
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, TypeError, RuntimeError, MemoryError):
             raise ValueError(f"{path} is truncated, damaged or not a sadp_jax {kind} file") from None
     if arrays is None:
-        raise ValueError(f"{path} unpacks to more than the limit of {limits.ARCHIVE_BYTES / 2**30:g} GiB")
+        raise ValueError(f"{path} unpacks to more than the limit of {capacity.ARCHIVE_BYTES / 2**30:g} GiB")
     if (found := header.get("format")) != f"sadp_jax.{kind}":
         raise ValueError(f"{path} is not a sadp_jax {kind} file" + (f": it is a {found} file" if found else ""))
     if not isinstance(version := header.get("version"), int) or version < 1:

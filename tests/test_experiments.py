@@ -9,7 +9,7 @@ import pytest
 from support import DATA, A, B, studies_compiled
 
 import sadp_jax as sadp
-from sadp_jax import limits
+from sadp_jax import capacity
 from sadp_jax.files import output
 from sadp_jax.plots import experiment as figures
 from sadp_jax.simulation import chunks, monte_carlo
@@ -238,9 +238,9 @@ def test_too_many_runs_are_refused_with_a_number_that_is_accepted(memory, sadp_c
     def accepted(*_):
         raise ValueError("accepted")
 
-    monkeypatch.setattr(limits, "_memory_bytes", lambda: memory)
+    monkeypatch.setattr(capacity, "_memory_bytes", lambda: memory)
     monkeypatch.setattr(monte_carlo, "Tally", accepted)
-    for command in [["run"], ["sweep", "--set=seed=1"]][: 1 + (memory > limits.ARCHIVE_BYTES)]:
+    for command in [["run"], ["sweep", "--set=seed=1"]][: 1 + (memory > capacity.ARCHIVE_BYTES)]:
         most = re.search(r"700,000,000 runs need .* at most ([\d,]+) runs, or share", attempt(700_000_000, *command))[1]
         assert attempt(most.replace(",", ""), *command) == "error: accepted\n" and len(most) >= len("10,000,000")
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, extras, limits
+from sadp_jax import capacity, checks, extras
 from sadp_jax.agent.agent import Agent
 from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.control.nonlinear import build as learner
@@ -63,8 +63,8 @@ def sizes(env: Any) -> tuple[int, int]:
     for name, space in (("observation", env.observation_space), ("action", env.action_space)):
         if not isinstance(space, box):
             raise ValueError(f"the environment's {name} space must be a Box of numbers, but it is {space!s:.80}")
-    n = checks.count("the size of the observation", env.observation_space.low.size, most=limits.STATES)
-    return n, checks.count("the size of the action", env.action_space.low.size, most=limits.INPUTS)
+    n = checks.count("the size of the observation", env.observation_space.low.size, most=capacity.STATES)
+    return n, checks.count("the size of the action", env.action_space.low.size, most=capacity.INPUTS)
 
 
 def _bounds(space: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -173,8 +173,8 @@ def run_gym(
     Returns:
         The agent and its episodes.
     """
-    episodes = checks.count("episodes", episodes, most=limits.RUNS)
-    max_steps = checks.count("max_steps", max_steps, most=limits.STEPS)
+    episodes = checks.count("episodes", episodes, most=capacity.RUNS)
+    max_steps = checks.count("max_steps", max_steps, most=capacity.STEPS)
     if seed is not None:  # Gymnasium takes Python's own integers only
         seed = checks.count("seed", seed, least=0, most=2**32 - 1 if agent is None else 2**64 - 1)
     with closing(make(env)) if isinstance(env, str) else nullcontext(env) as env:

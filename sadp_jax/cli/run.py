@@ -20,16 +20,16 @@ def run(
     Writes figures, each run's cost as CSV and NPZ, and an experiment.toml that repeats the study exactly.
     """
     runtime.start(device, options.Bits.DOUBLE, coordinator, processes, process_id)
-    from sadp_jax import limits
+    from sadp_jax import capacity
     from sadp_jax.files import named, output, results
     from sadp_jax.plots import experiment as figures
     from sadp_jax.studies.experiment import compare, run_experiment
 
     experiment, folder = study.load(file, precision), out or output.default_folder(file.stem, resume)
     settings = experiment.settings
-    limits.require_room_for_runs(  # one file holds the runs of all controllers
+    capacity.require_room_for_runs(  # one file holds the runs of all controllers
         settings["runs"],
-        lambda runs: limits.RUN_BYTES * runs * len(experiment.controllers),
+        lambda runs: capacity.RUN_BYTES * runs * len(experiment.controllers),
         stored=True,
         otherwise="share the runs between studies with different seeds",
     )

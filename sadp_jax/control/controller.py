@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.control import objectives
 from sadp_jax.control.backup import Supervisor, require_action
 from sadp_jax.control.cost import Cost, QuadraticCost
@@ -187,8 +187,8 @@ def declared_sizes(cost: Cost, n_states: int | None, n_inputs: int | None) -> tu
                 raise ValueError(f"{name} is {given}, but the cost's weights are {len(weights)}×{len(weights)}")
         n_states, n_inputs = len(cost.Q), len(cost.R)
     return (
-        None if n_states is None else checks.count("n_states", n_states, most=limits.STATES),
-        None if n_inputs is None else checks.count("n_inputs", n_inputs, most=limits.INPUTS),
+        None if n_states is None else checks.count("n_states", n_states, most=capacity.STATES),
+        None if n_inputs is None else checks.count("n_inputs", n_inputs, most=capacity.INPUTS),
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from sadp_jax import checks, limits, plants
+from sadp_jax import capacity, checks, plants
 from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.files import controllers as controller_tables
@@ -83,7 +83,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
     if isinstance(source, Mapping):
         return _build(source, NamedFiles(Path.cwd()))
     path = Path(source)
-    text = read_text(path, max_bytes=limits.EXPERIMENT_BYTES)
+    text = read_text(path, max_bytes=capacity.EXPERIMENT_BYTES)
     with _place(str(path)):
         try:
             contents = tomllib.loads(text)
@@ -175,7 +175,7 @@ def _schedule(
 ) -> np.ndarray | None:
     if not entries:
         return None
-    limits.require_memory(24 * size * steps, f"a {name} schedule of {steps:,} steps", "ask for fewer steps")
+    capacity.require_memory(24 * size * steps, f"a {name} schedule of {steps:,} steps", "ask for fewer steps")
     schedule, last = np.full((steps, size), before, float), -1
     for number, entry in enumerate(entries, 1):
         with _place(f"{name}[{number}]"), jax.enable_x64(True):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.control.published.build import SCHEMES
 
 VERSION = 1
@@ -244,8 +244,8 @@ class ScheduleEntry(Table):
 
 class ExperimentFile(Table):
     version: Whole = VERSION
-    runs: Annotated[Whole, Field(ge=1, le=limits.RUNS)] = 256
-    steps: Annotated[Whole, Field(ge=1, le=limits.STEPS)] = 500
+    runs: Annotated[Whole, Field(ge=1, le=capacity.RUNS)] = 256
+    steps: Annotated[Whole, Field(ge=1, le=capacity.STEPS)] = 500
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     precision: Literal[32, 64] = 64
     limit: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1e9

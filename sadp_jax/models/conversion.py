@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.models import realisation, systems
 from sadp_jax.models.history import History, history_shift, model_size
 
@@ -123,7 +123,7 @@ def _of_system(system: Any, dt: float | None, n: int | None, m: int | None) -> P
             f"but the controller has {n or outputs} measurements and {m or inputs} inputs"
         )
     rows, lags = realisation.input_output_rows(found)
-    checks.count("the number of lags that the prior needs", lags, least=0, most=limits.LAGS)
+    checks.count("the number of lags that the prior needs", lags, least=0, most=capacity.LAGS)
     if not realisation.responds_alike(found, rows.astype(jnp.result_type(float)), lags):
         raise ValueError(
             f"in {jnp.result_type(float)}, {lags + 1} samples of the outputs cannot hold the prior's slow dynamics: "

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 
 
 def model_size(n: int, m: int, lags: int) -> int:
     """N, if it is within the limit."""
-    return checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=limits.STATES)
+    return checks.count("the model's size, n + lags·(n + m),", n + lags * (n + m), most=capacity.STATES)
 
 
 def history_shift(n: int, m: int, lags: int) -> np.ndarray:

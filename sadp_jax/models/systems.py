@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from sadp_jax import checks, limits, linalg
+from sadp_jax import capacity, checks, linalg
 from sadp_jax.models import realisation
 from sadp_jax.models.realisation import Realisation
 
@@ -136,7 +136,7 @@ def discrete(system: Any, dt: float | None, delays: np.ndarray | None = None) ->
     elif delays.shape != shape:
         raise ValueError(f"delay must have a row for each output and a column for each input, {shape} in all")
     size = sum(len(block.A) for row in blocks for block in row) + delays.sum()
-    checks.count("the system's number of states", size, least=0, most=limits.STATES)
+    checks.count("the system's number of states", size, least=0, most=capacity.STATES)
     if _needs_sampling(system, dt):
         blocks = [[_sampled(block, dt) for block in row] for row in blocks]
     blocks = [list(map(realisation.delayed, row, late)) for row, late in zip(blocks, delays, strict=True)]

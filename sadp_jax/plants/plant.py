@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits, linalg
+from sadp_jax import capacity, checks, linalg
 from sadp_jax.control.cost import QuadraticCost, quadratic_cost
 from sadp_jax.models import systems
 from sadp_jax.plants import signals
@@ -112,7 +112,7 @@ def _require_state(name: str, function: Dynamics, n: int, m: int) -> None:
         raise ValueError(f"{name} must return shape ({n},), like x0, got {shape}")
 
 
-def _disturbances(count: int, most: int = limits.INPUTS) -> int:
+def _disturbances(count: int, most: int = capacity.INPUTS) -> int:
     return checks.count("n_disturbances", count, least=0, most=most)
 
 
@@ -150,8 +150,8 @@ def from_function(
         n_disturbances: With k of them, `dynamics` gets m + k inputs, and the load, of shape (rows, k), is the last k.
     """
     x0 = checks.vector("x0", x0)
-    n = checks.count("the length of x0", len(x0), most=limits.STATES)
-    m = checks.count("n_inputs", n_inputs, most=limits.INPUTS)
+    n = checks.count("the length of x0", len(x0), most=capacity.STATES)
+    m = checks.count("n_inputs", n_inputs, most=capacity.INPUTS)
     k = _disturbances(n_disturbances)
     _require_state("dynamics", dynamics, n, m + k)
     shown = signals.output_map(output, n)
@@ -175,9 +175,9 @@ def sampled(
     those of `from_function`.
     """
     x0 = checks.vector("x0", x0)
-    inputs = checks.count("n_inputs", n_inputs, most=limits.INPUTS) + _disturbances(options.get("n_disturbances", 0))
+    inputs = checks.count("n_inputs", n_inputs, most=capacity.INPUTS) + _disturbances(options.get("n_disturbances", 0))
     _require_state("derivative", derivative, len(x0), inputs)
-    substeps = checks.count("substeps", substeps, most=limits.STEPS)
+    substeps = checks.count("substeps", substeps, most=capacity.STEPS)
     dynamics = SampledDynamics(as_pytree(derivative), checks.scalar("dt", dt, positive=True), substeps)
     return from_function(dynamics, x0, n_inputs, **options)
 

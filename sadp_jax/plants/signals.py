@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sadp_jax import checks, limits, linalg
+from sadp_jax import capacity, checks, linalg
 from sadp_jax.pytree import as_pytree, pytree, static
 
 
@@ -54,7 +54,7 @@ def output_map(output: Any, n_states: int) -> Output | None:
     else:
         one_row = checks.real("output", output).ndim < 2
         found = LinearOutput(checks.matrix("output", output, 1 if one_row else None, n_states))
-    checks.count("the number of outputs", found.size, most=limits.STATES)
+    checks.count("the number of outputs", found.size, most=capacity.STATES)
     return found
 
 
@@ -80,7 +80,7 @@ def whole_samples(delay: Any) -> np.ndarray:
     if checks.is_traced(delay):
         raise ValueError("delay is a number of samples, which cannot be traced or differentiated")
     found = checks.real("delay", delay)
-    counts = [checks.count("delay, in samples,", late, least=0, most=limits.DELAY) for late in found.ravel().tolist()]
+    counts = [checks.count("delay, in samples,", late, least=0, most=capacity.DELAY) for late in found.ravel().tolist()]
     return np.array(counts, int).reshape(found.shape)
 
 

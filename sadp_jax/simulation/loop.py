@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits, noise
+from sadp_jax import capacity, checks, noise
 from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, sized
 from sadp_jax.control.cost import evaluate
@@ -67,7 +67,7 @@ def close_loop(
     ):
         if not isinstance(value, kind):
             raise ValueError(f"{name} must be a {kind.__name__}, as made by {maker}, got {type(value).__name__}")
-    n, steps = plant.n_outputs, checks.count("steps", steps, most=limits.STEPS)
+    n, steps = plant.n_outputs, checks.count("steps", steps, most=capacity.STEPS)
     if plant.output is not None and controller.n_states not in (None, n):
         raise ValueError(
             f"the controller is for {controller.n_states} measurements, but the plant has {n} outputs: "

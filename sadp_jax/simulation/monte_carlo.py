@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.compiler import kernel
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.plants import Plant
@@ -91,7 +91,7 @@ def monte_carlo(
             settings are the same.
         progress: Called with the number of runs that have finished since its last call.
     """
-    runs = checks.count("runs", runs, most=limits.RUNS)
+    runs = checks.count("runs", runs, most=capacity.RUNS)
     key = checks.random_key("key", key)
     keep = checks.switch("keep", keep)
     loop = close_loop(
@@ -101,17 +101,19 @@ def monte_carlo(
         return _traced(loop if keep else replace(loop, signals=(), record=None), key, runs)
 
     if not keep:
-        points = checks.count("points", points, least=2, most=limits.STEPS)
+        points = checks.count("points", points, least=2, most=capacity.STEPS)
         loop = replace(loop, signals=("x", "u", "cost"), stride=max(1, math.ceil((loop.steps - 1) / (points - 1))))
     if chunk_size is not None:
-        chunk_size = checks.count("chunk_size", chunk_size, most=limits.RUNS)
+        chunk_size = checks.count("chunk_size", chunk_size, most=capacity.RUNS)
     shapes, dtype = signal_shapes(loop), loop.limit.dtype
     run_bytes = dtype.itemsize * (loop.steps // loop.stride + 1) * sum(map(math.prod, shapes.values()))
     judged = 0 if loop.y_limits is None else plant.n_outputs
-    sampled = limits.RUNS if keep else min(SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
-    limits.require_room_for_runs(
+    sampled = capacity.RUNS if keep else min(SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
+    capacity.require_room_for_runs(
         runs,
-        lambda runs: limits.RUN_BYTES * (1 + judged) * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes,
+        lambda runs: (
+            capacity.RUN_BYTES * (1 + judged) * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes
+        ),
         stored=checkpoint is not None,
         otherwise=_other_remedy(keep, chunk_size),
     )

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.compiler import kernel, native
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.control.report import StepInfo
@@ -98,7 +98,7 @@ def simulate(
     loop = close_loop(plant, controller, steps, reference, state, record, limit, signals, (y_min, y_max))
     key = checks.random_key("key", key)
     width = plant.n_states + 2 * plant.n_outputs + plant.n_inputs + 16
-    limits.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
+    capacity.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
     if kernel.inside_transformation(loop, key):
         return _simulate_traced(loop, key)
     if suits_c(loop):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import MonteCarlo
 from sadp_jax.studies.experiment import Source, run_experiment
@@ -33,7 +33,7 @@ def grid_points(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise ValueError(f"the grid must give {name} a list of values, got {values!r}")
     axes = [[value.tolist() if hasattr(value, "tolist") else value for value in values] for values in grid.values()]
-    checks.count("the number of grid points", math.prod(map(len, axes)), most=limits.GRID_POINTS)
+    checks.count("the number of grid points", math.prod(map(len, axes)), most=capacity.GRID_POINTS)
     return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
 
 
@@ -70,7 +70,7 @@ def sweep(
             f"the same: to vary a setting of one alone, name it as in controllers.{other}.SETTING",
             stacklevel=2,
         )
-    limits.require_memory(16 * runs, f"a sweep of {runs:,} runs", "ask for fewer points or runs")
+    capacity.require_memory(16 * runs, f"a sweep of {runs:,} runs", "ask for fewer points or runs")
     found = []
     for number, point in enumerate(points, 1):
         prefix = None if checkpoints is None else f"{checkpoints}{number}-"

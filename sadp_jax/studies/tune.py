@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.compiler import kernel
 from sadp_jax.control.published.build import SCHEMES
 from sadp_jax.files.experiment import Experiment, load_experiment
@@ -119,8 +119,8 @@ def tune(
     """
     experiment = load_experiment(experiment)
     name = checks.choice("controller", controller or next(iter(experiment.controllers)), experiment.controllers)
-    iterations = checks.count("iterations", iterations, most=limits.GRID_POINTS)
-    runs = checks.count("runs", runs, most=limits.RUNS)
+    iterations = checks.count("iterations", iterations, most=capacity.GRID_POINTS)
+    runs = checks.count("runs", runs, most=capacity.RUNS)
     plant, build, steps = experiment.plant, experiment._builders[name], experiment.settings["steps"]
     options = {"reference": experiment.reference, "limit": experiment.settings["limit"]}
 

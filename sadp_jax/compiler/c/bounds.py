@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from sadp_jax.compiler.c.graph import Assignment, Constant, Loop, Map, Node, Program, Reduce, Untranslatable, View
-from sadp_jax.compiler.c.plan import Plan
+from sadp_jax.compiler.c.schedule import Schedule
 
 MOST_ROUNDS = 100_000
 Interval = tuple[int, int]  # holds all entries of an array
@@ -23,7 +23,7 @@ _LOGICAL: dict[str, Callable[..., int]] = {"and": min, "or": max, "not": operato
 
 def bound_loops(program: Program) -> None:
     """Give a `length` to every loop that is needed, or refuse."""
-    live = Plan(program).live
+    live = Schedule(program).live
     for loop in program.body.walk():
         if isinstance(loop, Loop) and loop.going in live:
             loop.length = _most_rounds(loop)

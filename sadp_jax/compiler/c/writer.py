@@ -26,7 +26,7 @@ from sadp_jax.compiler.c.graph import (
 from sadp_jax.compiler.c.lanes import Lanes
 from sadp_jax.compiler.c.memory import Buffer
 from sadp_jax.compiler.c.nest import Index, Nest, Term
-from sadp_jax.compiler.c.plan import Plan
+from sadp_jax.compiler.c.schedule import Schedule
 
 LONG_ROW = 8  # from this length on, a sum of rows is faster row by row than entry by entry
 LARGE = 16  # entries
@@ -64,15 +64,15 @@ def write(
     Code that is `hinted` has pragmas for GCC and Clang.
     """
     varying = [variable for variable, buffer in buffers.items() if buffer.varying]
-    writer = _Writer(Plan(program, varying), Nest(lanes, hinted), buffers)
+    writer = _Writer(Schedule(program, varying), Nest(lanes, hinted), buffers)
     writer.block(program.body)
     body, members = writer.nest.memory.place(writer.nest.finish())
     return Code(writer.nest.memory.declarations(body), members, body)
 
 
 class _Writer:
-    def __init__(self, plan: Plan, nest: Nest, buffers: Mapping[Variable, Buffer]) -> None:
-        self.plan, self.nest = plan, nest
+    def __init__(self, schedule: Schedule, nest: Nest, buffers: Mapping[Variable, Buffer]) -> None:
+        self.schedule, self.nest = schedule, nest
         self.buffers: dict[Node, Buffer] = {**buffers}  # type: ignore[dict-item]
         self.numbers: dict[Node, Term] = {}  # the stored nodes that have one entry
         self.entries: dict[tuple[Any, ...], Term] = {}  # those of the array that is being written
@@ -85,13 +85,13 @@ class _Writer:
                 self._loop(statement)
             elif isinstance(statement, Branch):
                 self._branch(statement)
-            elif statement in self.plan.stored:
+            elif statement in self.schedule.stored:
                 self._store(statement)
         changes = [pair for pair in block.assignments if pair.target is not pair.source and pair.target.size]
-        self._assign([pair for pair in changes if pair.target in self.plan.live], mask)
+        self._assign([pair for pair in changes if pair.target in self.schedule.live], mask)
 
     def _allocate(self, node: Node) -> Buffer:
-        nest, varying = self.nest, node in self.plan.varying
+        nest, varying = self.nest, node in self.schedule.varying
         if node.size == 1:
             return nest.variable(node.dtype, varying)
         return Buffer(nest.memory.lease(nest.type(node.dtype, varying), node.size), node.dtype, varying)
@@ -109,7 +109,7 @@ class _Writer:
 
     def _declare(self, blocks: Sequence[Block]) -> bool:
         """Make room for what these blocks assign to, and say whether any of it is needed."""
-        needed = {target: None for block in blocks for target, _ in block.assignments if target in self.plan.live}
+        needed = {target: None for block in blocks for target, _ in block.assignments if target in self.schedule.live}
         self.buffers |= {target: self._allocate(target) for target in needed if target.size}
         return bool(needed)
 
@@ -139,9 +139,9 @@ class _Writer:
         """All at once: a target that is still to be read gets its value last, by way of a copy if need be."""
         direct, delayed, read_later = [], [], set()
         for target, source in reversed(assignments):
-            reads = set(self.plan.reads(source))
+            reads = set(self.schedule.reads(source))
             if target in read_later or ((target, False) in reads and (target.size > 1)):
-                if source not in self.plan.stored and not isinstance(source, Constant):
+                if source not in self.schedule.stored and not isinstance(source, Constant):
                     copy = Variable(source.shape, source.dtype, [])
                     self.buffers[copy], source = self._copy(source), copy
                 delayed.append((target, source))
@@ -188,7 +188,7 @@ class _Writer:
         if not isinstance(node, Map) or node.operation != "select" or node.size < LARGE:
             return None
         mask = node.operands[0]
-        common = isinstance(mask, View) and mask.operands[0].size == 1 and mask not in self.plan.varying
+        common = isinstance(mask, View) and mask.operands[0].size == 1 and mask not in self.schedule.varying
         return mask.operands[0] if common else None
 
     def _extent(self, node: Node, place: _Place) -> Shape:
@@ -196,7 +196,7 @@ class _Writer:
         axes = [axis for axis, length in enumerate(node.shape) if length > 1]
         if len(axes) < 2 or place.steps != strides(node.shape):
             return node.shape
-        for source, aligned in self.plan.reads(node, computed=node not in self.buffers):
+        for source, aligned in self.schedule.reads(node, computed=node not in self.buffers):
             held = source.value.size if isinstance(source, Constant) else source.size
             if held > 1 and not (aligned and held == node.size):
                 return node.shape
@@ -253,7 +253,7 @@ class _Writer:
 
     def _reduce(self, node: Reduce, index: Sequence[Any]) -> Term:
         shape, start = node.operands[0].shape, scalars.literal(identity(node.operation, node.dtype), node.dtype)
-        total = self.nest.variable(node.dtype, node in self.plan.varying, Term(start, node.dtype))
+        total = self.nest.variable(node.dtype, node in self.schedule.varying, Term(start, node.dtype))
         sign = (scalars.ARITHMETIC | scalars.BITWISE).get(node.operation)
         simd = sign and f"reduction({sign}:{total.name})"
         with self.nest.loops(tuple(shape[axis] for axis in sorted(node.axes)), simd) as inner:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits, noise
+from sadp_jax import capacity, checks, noise
 from sadp_jax.control.backup import supervisor
 from sadp_jax.control.constraints import checked_constraints, implied_size, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
@@ -73,14 +73,14 @@ def nonlinear_controller(
     declared, m = declared_sizes(cost, n_states, n_inputs)
     n = len(ranges := checked_ranges(ranges, declared))
     m = implied_size(m, u_min=u_min, u_max=u_max, probe=probe, u0=u0, du_max=du_max) or 1
-    if m > limits.NONLINEAR_INPUTS:
-        raise ValueError(f"a nonlinear controller takes at most {limits.NONLINEAR_INPUTS} inputs, got {m}")
+    if m > capacity.NONLINEAR_INPUTS:
+        raise ValueError(f"a nonlinear controller takes at most {capacity.NONLINEAR_INPUTS} inputs, got {m}")
     if (shape := checks.output_shape("cost", cost, n, m)) not in ((), (1,), (1, 1)):
         raise ValueError(f"cost must return one number, got shape {shape}")
 
     lower, upper = checked_bounds(u_min, u_max, m)
     probe = PROBE_SHARE * (upper - lower) if probe is None else checks.per_channel("probe", probe, m, least=0)
-    horizon = checks.count("horizon", horizon, least=2, most=limits.HORIZON)
+    horizon = checks.count("horizon", horizon, least=2, most=capacity.HORIZON)
     box = jnp.concatenate([ranges, jnp.stack([lower, upper], 1)])
     basis = _basis(box, n, _angles(angles, n), features, max_features)
     u0 = resting_input(u0, lower, upper, m, jnp.where((lower < 0) & (upper > 0), 0, (lower + upper) / 2))
@@ -97,9 +97,9 @@ def checked_ranges(ranges: ArrayLike, n: int | None) -> Array:
     pairs = checks.matrix("ranges", given.reshape(-1, 2))
     if n not in (None, len(pairs)):
         raise ValueError(f"ranges must have a (low, high) for each of the {n} states, got {len(pairs)}")
-    if len(pairs) > limits.NONLINEAR_STATES:
+    if len(pairs) > capacity.NONLINEAR_STATES:
         raise ValueError(
-            f"a nonlinear controller takes at most {limits.NONLINEAR_STATES} states, got {len(pairs)}: beyond that its "
+            f"a nonlinear controller takes at most {capacity.NONLINEAR_STATES} states, got {len(pairs)}: beyond that its "
             "features cannot hold even the products of two signals. controller() learns a linear model of any size"
         )
     if not checks.is_traced(pairs) and (empty := np.flatnonzero(np.diff(pairs) <= 0)).size:
@@ -126,7 +126,7 @@ def checked_bounds(u_min: ArrayLike, u_max: ArrayLike, m: int) -> tuple[Array, A
 
 def _basis(box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int) -> Basis:
     simplest = 1 + len(box) + len(angles)  # a constant, the signals, and a cosine and a sine for each angle
-    most = checks.count("max_features", max_features, least=simplest, most=limits.FEATURES)
+    most = checks.count("max_features", max_features, least=simplest, most=capacity.FEATURES)
     terms = choose_terms(n, len(box) - n, angles, most)
     centre, spread = box.mean(1), (box[:, 1] - box[:, 0]) / 2
     if features is None:
@@ -134,8 +134,8 @@ def _basis(box: Array, n: int, angles: tuple[int, ...], features: Features | Non
     if not callable(features):
         raise ValueError(f"features must be a JAX function of the state and the action, got {type(features).__name__}")
     shape = checks.output_shape("features", features, n, len(box) - n)
-    if len(shape) > 1 or not 1 <= np.prod(shape) <= limits.FEATURES:
-        raise ValueError(f"features must return a vector of 1 to {limits.FEATURES} numbers, got shape {shape}")
+    if len(shape) > 1 or not 1 <= np.prod(shape) <= capacity.FEATURES:
+        raise ValueError(f"features must return a vector of 1 to {capacity.FEATURES} numbers, got shape {shape}")
     known = as_pytree(features)
     return Basis(centre, spread, known, _sizes(known, n, centre, spread), n, angles, terms)
 

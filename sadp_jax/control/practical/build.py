@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.control.backup import supervisor
 from sadp_jax.control.constraints import Constraints, checked_constraints, implied_size, interval, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
@@ -93,7 +93,7 @@ def controller(
     if isinstance(cost, QuadraticCost):
         checks.weight_matrix("R", cost.R, definite=True)
     offset = checks.switch("offset", offset)
-    k = checks.count("n_disturbances", n_disturbances, least=0, most=limits.INPUTS)
+    k = checks.count("n_disturbances", n_disturbances, least=0, most=capacity.INPUTS)
     if (learnt := getattr(prior, "n_disturbances", 0)) not in (0, k):
         raise ValueError(f"n_disturbances must be {learnt}, like the prior's, got {k}")
     known = None if prior is None else conversion.read_prior(prior, dt, n, m and m + k)
@@ -105,7 +105,7 @@ def controller(
         prior_weight = jnp.where(conversion.unexcited_signals(prior, known), jnp.minimum(prior_weight, 1), prior_weight)
         n, m = (
             known.n,
-            checks.count("the prior's number of inputs, less n_disturbances,", known.m - k, most=limits.INPUTS),
+            checks.count("the prior's number of inputs, less n_disturbances,", known.m - k, most=capacity.INPUTS),
         )
         if getattr(prior, "unexcited", None) is not None and getattr(prior, "usual_input", None) is not None:
             held = prior.usual_input[:m]
@@ -135,7 +135,7 @@ def controller(
     horizon = _horizon(horizon, constraints, estimator.history(n or 1, m or 1).lags, m or 1)
     chosen = OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)]
     actor = BoundedActor(lower, upper, u0, has_u0, probe, discount, constraints, chosen, horizon)
-    preview = checks.count("preview", preview, least=0, most=limits.PREVIEW)
+    preview = checks.count("preview", preview, least=0, most=capacity.PREVIEW)
     return verified(
         Controller(as_pytree(cost), estimator, RiccatiCritic(), actor, n, m, supervisor(backup), preview, k)
     )
@@ -156,17 +156,17 @@ def _lags(lags: int | str | None, max_lags: int | None, prior: conversion.Prior 
     if not isinstance(lags, str):
         if max_lags is not None:
             raise ValueError(f'max_lags is only for lags="auto", got lags={lags}')
-        return checks.count("lags", (prior.lags if prior else 0) if lags is None else lags, least=0, most=limits.LAGS)
+        return checks.count("lags", (prior.lags if prior else 0) if lags is None else lags, least=0, most=capacity.LAGS)
     if lags != "auto":
         raise ValueError(f'lags must be a whole number or "auto", got {lags!r:.60}')
     if max_lags is not None:
-        return checks.count("max_lags", max_lags, least=prior.lags if prior else 0, most=limits.LAGS)
+        return checks.count("max_lags", max_lags, least=prior.lags if prior else 0, most=capacity.LAGS)
     return None if prior is None else max(prior.lags, auto_lags(prior.n, prior.m))
 
 
 def _horizon(horizon: int | None, constraints: Constraints, lags: int, m: int) -> int:
     if horizon is not None:
-        return checks.count("horizon", horizon, most=limits.HORIZON)
+        return checks.count("horizon", horizon, most=capacity.HORIZON)
     if constraints.y_min is None and constraints.du_max is None:
         return HORIZON
-    return min(max(LIMITED_HORIZON, lags + BEYOND_LAGS), limits.STACK // m)
+    return min(max(LIMITED_HORIZON, lags + BEYOND_LAGS), capacity.STACK // m)

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.control import objectives
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost
@@ -89,12 +89,12 @@ def paper_controller(
         raise ValueError(f"optimizer must be an optax transformation or a function that makes one, got {optimizer!r}")
     if regressor is not None and not callable(regressor):
         raise ValueError(f"regressor must be a function φ(x, u), got {regressor!r:.60}")
-    critic_steps = checks.count("critic_steps", critic_steps, least=0, most=limits.CRITIC_STEPS)
+    critic_steps = checks.count("critic_steps", critic_steps, least=0, most=capacity.CRITIC_STEPS)
     estimator = WindowFilter(
         drift=checks.scalar("filter_drift", filter_drift, least=0),
         noise=checks.scalar("filter_noise", filter_noise, positive=True),
         initial_covariance=checks.scalar("initial_covariance", initial_covariance, positive=True),
-        window=checks.count("window", window, most=limits.WINDOW),
+        window=checks.count("window", window, most=capacity.WINDOW),
     )
     critic = GradientCritic(
         alpha=checks.scalar("alpha", alpha, least=0),
@@ -108,7 +108,7 @@ def paper_controller(
         initial_stack=checks.per_channel("initial_stack", initial_stack, m),
         optimizer=optimizer,
         objective=chosen.objective,
-        horizon=checks.count("horizon", chosen.horizon if horizon is None else horizon, most=limits.HORIZON),
+        horizon=checks.count("horizon", chosen.horizon if horizon is None else horizon, most=capacity.HORIZON),
         through_model=checks.switch("through_model", chosen.through_model if through_model is None else through_model),
     )
     return verified(Controller(as_pytree(cost), estimator, critic, actor, n, m))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sadp_jax import limits
+from sadp_jax import capacity
 from sadp_jax.files.logs.codes import error_codes
 from sadp_jax.files.logs.request import Signal
 from sadp_jax.files.logs.rows import shown
@@ -75,7 +75,7 @@ def _outages(time: np.ndarray) -> np.ndarray:
 def _grid(time: np.ndarray, step: float, width: int) -> np.ndarray:
     stretches = np.split(time, np.flatnonzero(_outages(time) & (np.diff(time) > 2 * step)) + 1)
     counts = [np.floor((stretch[-1] - stretch[0]) / step + _SAME_MOMENT) + 1 for stretch in stretches]
-    limits.require_memory(
+    capacity.require_memory(
         64 * width * sum(counts), f"resampling to a period of {step:g}", "give a longer one with --dt"
     )
     return np.concatenate([part[0] + step * np.arange(count) for part, count in zip(stretches, counts, strict=True)])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sadp_jax import limits
+from sadp_jax import capacity
 from sadp_jax.files.logs import Log
 from sadp_jax.models.history import History
 from sadp_jax.studies.identify.fit import FAINT
@@ -40,7 +40,7 @@ def _better_lags(log: Log, result: Identification) -> tuple[int, float, int] | N
     start = max(0, result.split - LAG_TRIAL_ROWS)
     states, inputs = (part[start : result.split + LAG_TRIAL_ROWS // 2] for part in (log.states, log.inputs))
     (n, m), split, now = (states.shape[1], inputs.shape[1]), result.split - start, result.model.lags
-    for most in range(min(now + MORE_LAGS, min(split // 4, limits.STATES) // (n + m) - 1), now, -1):
+    for most in range(min(now + MORE_LAGS, min(split // 4, capacity.STATES) // (n + m) - 1), now, -1):
         zs, ys = lagged(states, inputs, most, most + 1), states[most + 1 :]
         whole = np.isfinite(zs).all(1) & np.isfinite(ys).all(1)
         fit = np.arange(most + 1, len(states))[whole] < split

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sadp_jax import checks, limits
+from sadp_jax import capacity, checks
 from sadp_jax.files.logs import Log
 from sadp_jax.models.history import History, history_shift, model_size
 from sadp_jax.models.linear import LinearModel
@@ -48,13 +48,13 @@ def identify(log: Log, lags: int | str = 0) -> Identification:
         lags: The past outputs and inputs to add to the state. With "auto" the data choose them, by the estimator of
             `controller`, and the result has a `structure`.
     """
-    (rows, n), m = log.states.shape, checks.count("the number of inputs", log.inputs.shape[1], most=limits.INPUTS)
+    (rows, n), m = log.states.shape, checks.count("the number of inputs", log.inputs.shape[1], most=capacity.INPUTS)
     if isinstance(lags, str) and lags != "auto":
         raise ValueError(f'lags must be a whole number or "auto", got {lags!r:.60}')
     split, found = int(TRAINING_SHARE * rows), None
-    most = auto.most_lags(n, m, split) if lags == "auto" else checks.count("lags", lags, least=0, most=limits.LAGS)
+    most = auto.most_lags(n, m, split) if lags == "auto" else checks.count("lags", lags, least=0, most=capacity.LAGS)
     needed = 24 * rows * (model_size(n, m, most) + m)
-    limits.require_memory(needed, f"{rows:,} rows with {most} lags", "use fewer rows or lags")
+    capacity.require_memory(needed, f"{rows:,} rows with {most} lags", "use fewer rows or lags")
     log, left_out = screen(log)
     if lags == "auto":
         while most and len(_whole(log, most)[1]) < len(_whole(log, 0)[1]) / 2:  # gaps must not cost most of the rows

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import checks, linalg, noise
+from sadp_jax.capacity import STACK
 from sadp_jax.control import objectives
 from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, QuadraticCost, about_target, expand
@@ -21,7 +22,6 @@ from sadp_jax.control.practical.model import Model
 from sadp_jax.control.practical.tracking import Dynamics, Tracking
 from sadp_jax.control.problem import QFunction
 from sadp_jax.control.report import Report
-from sadp_jax.limits import STACK
 from sadp_jax.pytree import pytree, static
 from sadp_jax.solvers import bounded, constrained
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from sadp_jax import limits, linalg
+from sadp_jax import capacity, linalg
 from sadp_jax.control.practical.estimator import (
     changes,
     disturbances,
@@ -27,7 +27,7 @@ ESTABLISHED = 20.0  # degrees of freedom from which a model is kept as the guess
 
 def auto_lags(n: int, m: int) -> int:
     """How many lags the data may choose from, by default."""
-    return min(max(AUTO_SIZE // (n + m), 1), (limits.STATES - n) // (n + m))
+    return min(max(AUTO_SIZE // (n + m), 1), (capacity.STATES - n) // (n + m))
 
 
 @pytree

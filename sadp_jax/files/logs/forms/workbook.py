@@ -9,7 +9,7 @@ from datetime import date, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from sadp_jax import extras, limits
+from sadp_jax import capacity, extras
 from sadp_jax.files.logs.columns import columns_named
 from sadp_jax.files.logs.rows import shown
 from sadp_jax.files.logs.shape import filled_length
@@ -24,8 +24,8 @@ def recognises(path: Path) -> bool:
         signature = file.read(4)
     if signature == b"PK\x03\x04" and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > limits.ARCHIVE_BYTES:
-                raise ValueError(f"unpacks to more than the limit of {limits.ARCHIVE_BYTES / 2**30:g} GiB")
+            if sum(member.file_size for member in archive.infolist()) > capacity.ARCHIVE_BYTES:
+                raise ValueError(f"unpacks to more than the limit of {capacity.ARCHIVE_BYTES / 2**30:g} GiB")
             return not _CONTENTS.isdisjoint(archive.namelist())
     return signature == _OFFICE_SIGNATURE or (signature == b"PK\x03\x04" and path.suffix.lower() in (".xlsx", ".ods"))
 

@@ -40,7 +40,7 @@ def _closure(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]
     return found
 
 
-class Plan:
+class Schedule:
     """An array is fused into its user, and never stored, if that computes each of its entries at most once."""
 
     def __init__(self, program: Program, varying: Iterable[Node] = ()) -> None:
