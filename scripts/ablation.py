@@ -18,8 +18,8 @@ import regret
 
 import sadp_jax as sadp
 from sadp_jax.agent.programs import programs
+from sadp_jax.control.estimators.arx import changes, innovation, level, prior, readings
 from sadp_jax.control.practical.actor import caution, probing, watch
-from sadp_jax.control.practical.estimator import changes, innovation, level, prior, readings
 
 NEVER = 1e30
 

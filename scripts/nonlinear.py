@@ -21,7 +21,7 @@ from jax import Array
 from peers import nonlinear_mpc
 
 import sadp_jax as sadp
-from sadp_jax.control.nonlinear.model import Model
+from sadp_jax.control.estimators.field.model import Model
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree
 from sadp_jax.studies import statistics

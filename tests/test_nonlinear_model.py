@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sadp_jax as sadp
-from sadp_jax.control.nonlinear.estimator import fit, stiffness
+from sadp_jax.control.estimators.field import fit, stiffness
 from sadp_jax.models import nonlinear
 from sadp_jax.models.features import Basis, Term, choose_terms
 from sadp_jax.solvers import regression

@@ -11,7 +11,7 @@ import scipy
 from sadp_jax.agent import stored
 from sadp_jax.control.constraints import UNBOUNDED
 from sadp_jax.control.controller import ControllerState
-from sadp_jax.control.practical.estimator import fit
+from sadp_jax.control.estimators.arx import fit
 from sadp_jax.models.history import History
 
 Arrays = dict[str, Any]

@@ -14,8 +14,8 @@ import numpy as np
 
 from sadp_jax.control.baselines.parts import LawActor
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
-from sadp_jax.control.nonlinear.estimator.filter import FieldFilter
-from sadp_jax.control.practical.estimator.filter import ArxFilter
+from sadp_jax.control.estimators.arx.filter import ArxFilter
+from sadp_jax.control.estimators.field.filter import FieldFilter
 
 if TYPE_CHECKING:  # it imports optax, which an agent may never need
     from sadp_jax.control.published.actor import GradientActor

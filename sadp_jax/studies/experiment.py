@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from sadp_jax.control.controller import known_sizes
-from sadp_jax.control.practical.estimator.filter import ArxFilter
+from sadp_jax.control.estimators.arx.filter import ArxFilter
 from sadp_jax.control.report import too_short_warning
 from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import MonteCarlo, monte_carlo

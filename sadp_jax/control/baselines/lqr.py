@@ -14,8 +14,8 @@ from sadp_jax.control.baselines.parts import LawActor, NoCritic, Past, Window
 from sadp_jax.control.constraints import checked_constraints, interval, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost, expand
+from sadp_jax.control.estimators.arx.filter import ArxFilter
 from sadp_jax.control.practical.actor.target import steady_state
-from sadp_jax.control.practical.estimator.filter import ArxFilter
 from sadp_jax.control.practical.tracking import Dynamics
 from sadp_jax.models import conversion
 from sadp_jax.models.history import History

@@ -15,9 +15,9 @@ from sadp_jax.control.backup import supervisor
 from sadp_jax.control.constraints import checked_constraints, implied_size, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost
+from sadp_jax.control.estimators.field.filter import FieldFilter
 from sadp_jax.control.nonlinear.actor.actor import ShootingActor
 from sadp_jax.control.nonlinear.critic import LocalCritic
-from sadp_jax.control.nonlinear.estimator.filter import FieldFilter
 from sadp_jax.control.nonlinear.problem import PeriodicCost
 from sadp_jax.models.features import Basis, Features, choose_terms, known_features
 from sadp_jax.pytree import as_pytree

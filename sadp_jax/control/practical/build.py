@@ -11,10 +11,10 @@ from sadp_jax.control.backup import supervisor
 from sadp_jax.control.constraints import Constraints, checked_constraints, implied_size, interval, resting_input
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost
+from sadp_jax.control.estimators.arx.filter import ArxFilter, auto_lags
 from sadp_jax.control.objectives import OBJECTIVES
 from sadp_jax.control.practical.actor.actor import BoundedActor
 from sadp_jax.control.practical.critic import RiccatiCritic
-from sadp_jax.control.practical.estimator.filter import ArxFilter, auto_lags
 from sadp_jax.models import conversion
 from sadp_jax.pytree import as_pytree
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.model import Model
+from sadp_jax.control.estimators.arx.model import Model
 
 SAFETY = 3.0  # standard deviations between a prediction and its limit
 GROWTH = 3.0  # the model's errors count up to this many times the first step's, as feedback corrects the rest

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sadp_jax.control.practical.estimator import fit, prior
-from sadp_jax.control.practical.estimator.filter import auto_lags
+from sadp_jax.control.estimators.arx import fit, prior
+from sadp_jax.control.estimators.arx.filter import auto_lags
 from sadp_jax.models.history import History
 from sadp_jax.models.structure import Structure, structure
 from sadp_jax.solvers.regression import Data

@@ -13,9 +13,9 @@ from sadp_jax import linalg, noise
 from sadp_jax.control import objectives
 from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, evaluate, expand
+from sadp_jax.control.estimators.field.model import Model
 from sadp_jax.control.nonlinear.actor import candidates, fence, ilqr, plans, probing, stall
 from sadp_jax.control.nonlinear.actor.target import steady_target
-from sadp_jax.control.nonlinear.model import Model
 from sadp_jax.control.nonlinear.problem import Task
 from sadp_jax.control.parts import Decision, Last, Offer
 from sadp_jax.control.practical.actor import watch

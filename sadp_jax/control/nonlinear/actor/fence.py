@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sadp_jax.control.nonlinear.model import Model
+from sadp_jax.control.estimators.field.model import Model
 
 SAFETY = 3.0  # standard deviations of a prediction between the fence and its limit
 WIDEST = 0.45  # of the room between two limits, for each such margin

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import noise
-from sadp_jax.control.nonlinear.model import Model
+from sadp_jax.control.estimators.field.model import Model
 
 SMALLEST = 0.4  # of the probe, for an opening move: moves of one size could not tell u² from a constant
 DITHER = 0.3  # of the probe, at first

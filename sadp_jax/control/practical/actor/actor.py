@@ -14,11 +14,11 @@ from sadp_jax.capacity import STACK
 from sadp_jax.control import objectives
 from sadp_jax.control.constraints import Constraints
 from sadp_jax.control.cost import Cost, QuadraticCost, about_target, expand
+from sadp_jax.control.estimators.arx.model import Model
 from sadp_jax.control.parts import Decision, Last, Offer
 from sadp_jax.control.practical import forecast
 from sadp_jax.control.practical.actor import caution, limits, preview, probing, watch
 from sadp_jax.control.practical.actor.target import cautious_target
-from sadp_jax.control.practical.model import Model
 from sadp_jax.control.practical.tracking import Dynamics, Tracking
 from sadp_jax.control.problem import QFunction
 from sadp_jax.control.report import Report

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.model import Model
+from sadp_jax.control.estimators.arx.model import Model
 
 RESTRAINT = 0.7
 REACH, REACH_GAINED = 1.0, 10.0  # in probes: for an input with no evidence, and on top as that becomes significant

@@ -8,7 +8,7 @@ import scipy
 from jax import Array
 
 from sadp_jax import linalg, noise
-from sadp_jax.control.practical.model import Model
+from sadp_jax.control.estimators.arx.model import Model
 
 SIGNIFICANT = 16.0  # an input is known once the square of its lasting effect is this many variances
 PATIENCE = 200.0  # or once this many probes' worth of data has shown no such effect

@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from sadp_jax import linalg
+from sadp_jax.control.estimators.arx.model import Model
 from sadp_jax.control.practical.actor import caution, probing
-from sadp_jax.control.practical.model import Model
 from sadp_jax.solvers.bounded import bounded_least_squares
 
 Interval = tuple[Array, Array]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.model import Model
+from sadp_jax.control.estimators.arx.model import Model
 from sadp_jax.control.practical.tracking import Tracking
 
 RUNAWAY_STEPS = 10

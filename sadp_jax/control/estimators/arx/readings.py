@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.model import Model
+from sadp_jax.control.estimators.arx.model import Model
 from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.estimator.fit import Fit
+from sadp_jax.control.estimators.arx.fit import Fit
 from sadp_jax.models.history import History
 
 REACH = 32  # the lags beyond the model's own that are tested

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import capacity, linalg
-from sadp_jax.control.practical.estimator import (
+from sadp_jax.control.estimators.arx import (
     changes,
     disturbances,
     fit,
@@ -14,9 +14,9 @@ from sadp_jax.control.practical.estimator import (
     readings,
     residuals,
 )
-from sadp_jax.control.practical.estimator.innovation import Innovation
-from sadp_jax.control.practical.estimator.state import Estimate
-from sadp_jax.control.practical.model import Model, Validation
+from sadp_jax.control.estimators.arx.innovation import Innovation
+from sadp_jax.control.estimators.arx.model import Model, Validation
+from sadp_jax.control.estimators.arx.state import Estimate
 from sadp_jax.control.report import Report
 from sadp_jax.models.history import History
 from sadp_jax.pytree import pytree, select, static

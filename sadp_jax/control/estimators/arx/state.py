@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sadp_jax.control.practical.estimator.changes import Tests
-from sadp_jax.control.practical.estimator.disturbances import Disturbances
-from sadp_jax.control.practical.estimator.fit import Fit
-from sadp_jax.control.practical.estimator.level import Level
-from sadp_jax.control.practical.estimator.readings import Readings
-from sadp_jax.control.practical.estimator.residuals import Correlations
+from sadp_jax.control.estimators.arx.changes import Tests
+from sadp_jax.control.estimators.arx.disturbances import Disturbances
+from sadp_jax.control.estimators.arx.fit import Fit
+from sadp_jax.control.estimators.arx.level import Level
+from sadp_jax.control.estimators.arx.readings import Readings
+from sadp_jax.control.estimators.arx.residuals import Correlations
 from sadp_jax.models.history import History, history_shift
 
 

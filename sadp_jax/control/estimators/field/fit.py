@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.nonlinear.estimator import prior
-from sadp_jax.control.nonlinear.estimator.stiffness import fast_states
+from sadp_jax.control.estimators.field import prior
+from sadp_jax.control.estimators.field.stiffness import fast_states
 from sadp_jax.models.features import Basis
 from sadp_jax.solvers import regression
 

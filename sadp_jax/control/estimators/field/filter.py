@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.nonlinear.estimator import belief, fit
-from sadp_jax.control.nonlinear.model import Model
+from sadp_jax.control.estimators.field import belief, fit
+from sadp_jax.control.estimators.field.model import Model
 from sadp_jax.control.report import Report
 from sadp_jax.models.features import Basis, wrap
 from sadp_jax.models.nonlinear import NonlinearModel

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.estimator.fit import Fit
-from sadp_jax.control.practical.estimator.level import Level
+from sadp_jax.control.estimators.arx.fit import Fit
+from sadp_jax.control.estimators.arx.level import Level
 from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.practical.estimator import prior
+from sadp_jax.control.estimators.arx import prior
 from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 

@@ -1,0 +1,1 @@
+"""Estimators: from measurements to a model and its uncertainty."""

@@ -1,0 +1,1 @@
+"""A linear model with lags, learnt by a Kalman filter (`docs/controller.md`)."""

@@ -1,0 +1,1 @@
+"""A nonlinear vector field, learnt by sparse Bayesian regression (`docs/nonlinear.md`)."""

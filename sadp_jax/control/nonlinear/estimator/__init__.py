@@ -1,1 +1,0 @@
-"""Learns the vector field, and filters the state with it."""

@@ -1,1 +1,0 @@
-"""From measurements to a model and its uncertainty."""
