@@ -8,15 +8,15 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.agent.agent import Agent as Agent
     from sadp_jax.agent.gym import Episode as Episode
     from sadp_jax.agent.gym import run_gym as run_gym
-    from sadp_jax.control.baselines.lqr import lqr as lqr
-    from sadp_jax.control.baselines.pid import pid as pid
+    from sadp_jax.control.builders.linear import controller as controller
+    from sadp_jax.control.builders.lqr import lqr as lqr
+    from sadp_jax.control.builders.nonlinear import nonlinear_controller as nonlinear_controller
+    from sadp_jax.control.builders.pid import pid as pid
     from sadp_jax.control.controller import Controller as Controller
     from sadp_jax.control.controller import ControllerState as ControllerState
     from sadp_jax.control.cost import quadratic_cost as quadratic_cost
-    from sadp_jax.control.nonlinear.build import nonlinear_controller as nonlinear_controller
-    from sadp_jax.control.practical.build import controller as controller
-    from sadp_jax.control.practical.forecast import Plan as Plan
     from sadp_jax.control.published.build import paper_controller as paper_controller
+    from sadp_jax.control.report import Plan as Plan
     from sadp_jax.control.report import StepInfo as StepInfo
     from sadp_jax.files.experiment import load_experiment as load_experiment
     from sadp_jax.files.logs import read_log as read_log
@@ -49,12 +49,12 @@ _HOMES = {
     "ControllerState": "control.controller",
     "StepInfo": "control.report",
     "quadratic_cost": "control.cost",
-    "controller": "control.practical.build",
-    "nonlinear_controller": "control.nonlinear.build",
+    "controller": "control.builders.linear",
+    "nonlinear_controller": "control.builders.nonlinear",
     "paper_controller": "control.published.build",
-    "pid": "control.baselines.pid",
-    "lqr": "control.baselines.lqr",
-    "Plan": "control.practical.forecast",
+    "pid": "control.builders.pid",
+    "lqr": "control.builders.lqr",
+    "Plan": "control.report",
     "MonteCarlo": "simulation.monte_carlo",
     "monte_carlo": "simulation.monte_carlo",
     "Run": "simulation.single",

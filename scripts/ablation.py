@@ -6,8 +6,8 @@ Prints the table of docs/controller.md. Smaller figures are better. Each row com
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
+from dataclasses import is_dataclass, replace
+from functools import partial, reduce
 from typing import Any
 from unittest.mock import patch
 
@@ -17,9 +17,6 @@ import processes
 import regret
 
 import sadp_jax as sadp
-from sadp_jax.agent.programs import programs
-from sadp_jax.control.estimators.arx import changes, innovation, level, prior, readings
-from sadp_jax.control.practical.actor import caution, probing, watch
 
 NEVER = 1e30
 
@@ -115,40 +112,56 @@ def throw_behind_dead_time() -> float:
     return np.mean([processes.process_errors(process, controller, seed)[:200].max() for seed in regret.SEEDS[:32]])
 
 
-Patch = tuple[Any, str, Any]
-MECHANISMS: dict[str, tuple[list[Patch], Callable[[], float]]] = {
-    "empirical Bayes": ([(prior, "improve", lambda kernel, *_: kernel)], batch_start),
-    "relevance of one lag": ([(prior, "STANDING_OUT", 1e6)], partial(classic, "dead time of 20", 1)),
-    "Minnesota prior": ([(prior, "PERSISTENCE", 0.0)], partial(median_warm, "boeing747")),
-    "shrinkage": ([(prior, "SPARSITY", 0.0)], partial(median_warm, "boeing747")),
-    "local level": ([(level, "DRIFT", 0.0), (level, "MOBILE_DRIFT", 0.0)], error_under_small_load),
-    "tracking signal": ([(level, "SHIFT", NEVER)], partial(classic, "delayed_lag", 2)),
-    "adaptive drift": ([(level, "MOBILE_DRIFT", 0.0)], heater_error),
-    "Huber weights": ([(innovation, "OUTLIER", NEVER)], glitch_error),
-    "bounded influence": ([(innovation, "DWARFING", 1e150)], error_after_runaway),
-    "additive outliers": ([(readings, "BETTER", NEVER)], glitch_error),
-    "first readings": ([(changes, "FALSE_START", NEVER)], partial(oven, spike=1)),
-    "CUSUM of the error": ([(changes, "SIZE_ALARM", NEVER)], partial(oven, off=range(100))),
-    "CUSUM of the gain": ([(changes, "GAIN_ALARM", NEVER)], partial(after_change, "uav", 0.3)),
-    "Wald's test": ([(changes, "CONFIRMING", NEVER)], probes_out_of_reach),
-    "prediction drift": ([(readings, "is_lost", lambda past: past.doubt < 0)], hottest_when_blind),
-    "cautious target": ([(caution, "RESTRAINT", 0.0)], partial(classic, "quadruple_tank", 0)),
-    "trust region of the target": ([(caution, "REACH", NEVER)], throw_behind_dead_time),
-    "trust region of the action": ([(caution, "RADIUS", NEVER)], partial(cold_tail, "boeing747")),
+# The tuning numbers that take a mechanism out, by their places in a controller; None removes a rule.
+KERNEL, DRIFT, CHANGE = "estimator.fitting.kernel.", "estimator.drifting.", "estimator.changing."
+MECHANISMS: dict[str, tuple[dict[str, Any], Callable[[], float]]] = {
+    "empirical Bayes": (
+        {KERNEL + "size_spread": 1e-6, KERNEL + "decay_spread": 1e-6, KERNEL + "standing_out": 1e6},
+        batch_start,
+    ),
+    "relevance of one lag": ({KERNEL + "standing_out": 1e6}, partial(classic, "dead time of 20", 1)),
+    "Minnesota prior": ({KERNEL + "persistence": 0.0}, partial(median_warm, "boeing747")),
+    "shrinkage": ({KERNEL + "sparsity": 0.0}, partial(median_warm, "boeing747")),
+    "local level": ({DRIFT + "drift": 0.0, DRIFT + "mobile_drift": 0.0}, error_under_small_load),
+    "tracking signal": ({DRIFT + "shift": NEVER}, partial(classic, "delayed_lag", 2)),
+    "adaptive drift": ({DRIFT + "mobile_drift": 0.0}, heater_error),
+    "Huber weights": ({"estimator.outliers.outlier": NEVER}, glitch_error),
+    "bounded influence": ({"estimator.outliers.dwarfing": 1e150}, error_after_runaway),
+    "additive outliers": ({"estimator.believing.better": NEVER}, glitch_error),
+    "first readings": ({CHANGE + "false_start": NEVER}, partial(oven, spike=1)),
+    "CUSUM of the error": ({CHANGE + "size_alarm": NEVER}, partial(oven, off=range(100))),
+    "CUSUM of the gain": ({CHANGE + "gain_alarm": NEVER}, partial(after_change, "uav", 0.3)),
+    "Wald's test": ({CHANGE + "confirming": NEVER}, probes_out_of_reach),
+    "prediction drift": ({"rules.blind": None}, hottest_when_blind),
+    "cautious target": ({"target.restraint": 0.0}, partial(classic, "quadruple_tank", 0)),
+    "trust region of the target": ({"target.reach": NEVER}, throw_behind_dead_time),
+    "trust region of the action": ({"actor.radius": NEVER}, partial(cold_tail, "boeing747")),
     "slowing probe": (
-        [(probing, "SLOWING", NEVER), (probing, "LEAST_FLIPS", 0.5)],
+        {"rules.binaryprobe.slowing": NEVER, "rules.binaryprobe.least_flips": 0.5},
         partial(classic, "quadruple_tank", 0),
     ),
-    "Hadamard patterns": ([(probing, "ORTHOGONAL_ROUNDS", 0)], partial(cold_tail, "laplacian")),
-    "retests": ([(watch, "RETEST_STEPS", 0)], partial(oven, off=range(100))),
+    "Hadamard patterns": ({"rules.binaryprobe.orthogonal_rounds": 0}, partial(cold_tail, "laplacian")),
+    "retests": ({"rules.targetstall.test_steps": 0}, partial(oven, off=range(100))),
 }
 
 
-def measure(case: Callable[[], float], patches: list[Patch]) -> float:
-    with ExitStack() as stack:
-        for module, name, value in patches:
-            stack.enter_context(patch.object(module, name, value))
-        jax.clear_caches(), programs.cache_clear(), regret.in_lanes.cache_clear()
+def retuned(part: Any, place: str, value: Any) -> Any:
+    if not place:
+        return value
+    name, _, rest = place.partition(".")
+    if type(part) is tuple:
+        return tuple(filter(None, (retuned(rule, rest, value) if rule.name == name else rule for rule in part)))
+    change = {name: retuned(getattr(part, name), rest, value)}
+    return replace(part, **change) if is_dataclass(part) else part._replace(**change)
+
+
+def measure(case: Callable[[], float], changes: dict[str, Any]) -> float:
+    usual = sadp.controller
+
+    def build(*arguments: Any, **settings: Any) -> Any:
+        return reduce(lambda made, change: retuned(made, *change), changes.items(), usual(*arguments, **settings))
+
+    with patch.object(sadp, "controller", build):  # the cases build their own controllers
         return case()
 
 

@@ -21,7 +21,7 @@ from jax import Array
 from peers import nonlinear_mpc
 
 import sadp_jax as sadp
-from sadp_jax.control.estimators.field.model import Model
+from sadp_jax.control.estimators.field.filter import FieldModel
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree
 from sadp_jax.studies import statistics
@@ -48,9 +48,11 @@ class Oracle:
     def update(self, state: Reading, y: Array, u: Array) -> tuple[Reading, Report]:
         return Reading(y), Report()
 
-    def model(self, state: Reading) -> Model:
+    def model(self, state: Reading) -> FieldModel:
         x, never = state.x, jnp.array(False)
-        return Model(self.dynamics, x, jnp.full(len(x), 1e-6), jnp.stack([x, x]), jnp.array(1e6), never, jnp.isnan(x))
+        return FieldModel(
+            self.dynamics, x, jnp.full(len(x), 1e-6), jnp.stack([x, x]), jnp.array(1e6), never, jnp.isnan(x)
+        )
 
 
 def gym_pendulum_change(x: Array, u: Array) -> Array:

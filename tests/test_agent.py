@@ -135,7 +135,7 @@ def test_bad_files_are_refused_by_name_and_change_nothing(tmp_path, monkeypatch)
     refused(r"it is a sadp_jax\.model file")
     np.savez(path, header=np.array([{}], object))
     refused("not a sadp_jax agent file")
-    for version, message in ((3, "version 3, newer"), (0, "damaged"), (None, "damaged")):
+    for version, message in ((4, "version 4, newer"), (0, "damaged"), (None, "damaged")):
         with monkeypatch.context() as other:
             other.setitem(storage.VERSIONS, "agent", version)
             agent().save(path)

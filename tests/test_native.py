@@ -9,9 +9,10 @@ import pytest
 from support import A, B, unit_cost
 
 import sadp_jax as sadp
-from sadp_jax import fallback, linalg
+from sadp_jax import fallback
 from sadp_jax.agent import programs
 from sadp_jax.compiler import cache, naming, native, toolchain
+from sadp_jax.control.estimators.arx import level
 from sadp_jax.pytree import Layout
 from sadp_jax.simulation import chunks, loop
 
@@ -87,15 +88,12 @@ def test_a_name_changes_with_all_that_a_program_depends_on(monkeypatch):
         replace(controller, preview=1),
         sadp.controller(unit_cost(), objective="stacked"),
         sadp.controller(unit_cost(3)),
+        replace(controller, actor=replace(controller.actor, radius=2.0)),
+        replace(controller, estimator=replace(controller.estimator, drifting=level.Tuning(drift=0.1))),
+        replace(controller, rules=controller.rules[:-1]),
     ]
     names = [naming.name(Layout.of(one)) for one in (controller, *others)]
-    for owner, name, value in (
-        (sadp, "__version__", "9"),
-        (jax, "__version__", "9"),
-        (linalg, "SMALL", 2),
-        (linalg, "epsilon", lambda: 1e-3),
-        (linalg, "epsilon", lambda: 1e-4),
-    ):
+    for owner, name, value in ((sadp, "__version__", "9"), (jax, "__version__", "9")):
         with monkeypatch.context() as patch:
             patch.setattr(owner, name, value)
             names.append(naming.name(Layout.of(controller)))

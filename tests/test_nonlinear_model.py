@@ -64,9 +64,11 @@ def test_a_step_integrates_the_field_and_its_slopes_are_its_differences():
 
 
 def test_sample_by_sample_the_fit_is_ridge_regression():
-    rng, first = np.random.default_rng(0), jax.jit(fit.start)(basis(2, 1, (), 10))
+    rng, first = np.random.default_rng(0), jax.jit(fit.start, static_argnums=0)(fit.Tuning(), basis(2, 1, (), 10))
     X, Y = rng.normal(size=(20, 10)), 0.01 * rng.normal(size=(20, 2))
-    last, outliers = jax.lax.scan(lambda f, row: fit.absorb(f, jnp.stack([row[0]] * 2), row[1], True), first, (X, Y))
+    last, outliers = jax.lax.scan(
+        lambda f, row: fit.absorb(fit.Tuning(), f, jnp.stack([row[0]] * 2), row[1], True), first, (X, Y)
+    )
     covariance = np.linalg.inv(X.T @ X + np.diag(first.scales[0] ** 2))
     assert not np.any(outliers)
     np.testing.assert_allclose(last.weights, (covariance @ X.T @ Y).T, atol=1e-12)
@@ -78,7 +80,9 @@ def test_a_state_that_settles_within_a_sample_is_found():
     X = np.c_[np.ones(30), rng.normal(size=(30, 3))]
     R = np.linalg.qr(np.c_[X, X[:, 1:3] * [0.1 - 1, 0.9 - 1] + 0.01 * rng.normal(size=(30, 2))], "r")
     data = regression.Data(R[:4], (R[4:, 4:] ** 2).sum(0), np.full(2, 30.0))
-    assert jax.jit(stiffness.fast_states)(data, features, np.zeros(2, bool)).tolist() == [True, False]
+    assert jax.jit(stiffness.fast_states, static_argnums=0)(
+        stiffness.Tuning(), data, features, np.zeros(2, bool)
+    ).tolist() == [True, False]
 
 
 def test_a_stored_model_needs_the_features_that_it_was_learnt_with(tmp_path):

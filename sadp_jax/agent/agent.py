@@ -19,12 +19,11 @@ from sadp_jax.agent.programs import programs
 from sadp_jax.compiler import kernel, native
 from sadp_jax.compiler.packing import pack
 from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
-from sadp_jax.control.practical.forecast import Plan, plan
-from sadp_jax.control.report import FLAGS, StepInfo, too_short_warning
+from sadp_jax.control.report import FLAGS, Plan, StepInfo, too_short_warning
 from sadp_jax.export.folder import export
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.nonlinear import NonlinearModel
-from sadp_jax.models.structure import Structure, structure
+from sadp_jax.models.structure import Structure
 from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -35,7 +34,7 @@ _reset, _pack = jax.jit(Controller.reset), jax.jit(pack)
 
 @jax.jit
 def _plan(controller: Controller, state: ControllerState) -> Plan:
-    return plan(controller.estimator.model(state.model), jnp.concatenate([state.action[None], state.stack[1:]]))
+    return controller.estimator.plan(state.model, jnp.concatenate([state.action[None], state.stack[1:]]))
 
 
 def _in_own_precision(method: Method) -> Method:
@@ -197,28 +196,19 @@ class Agent:
     @_in_own_precision
     def model(self) -> LinearModel | NonlinearModel:
         """The model learnt so far."""
-        if hasattr(estimate := self.state.model, "dynamics"):
-            return NonlinearModel.of(estimate)
-        if not hasattr(estimate, "A"):
-            raise ValueError("pid and lqr learn no model")
-        return LinearModel.of(estimate)
+        return self._controller.estimator.learnt(self.state.model)
 
     @property
     @_in_own_precision
     def plan(self) -> Plan:
         """What the agent means to do over its stack, and what it expects of that."""
-        if not hasattr(self.state.model, "history"):
-            raise ValueError("only an agent from controller() knows how certain its plan is")
         return Plan(*map(np.asarray, _plan(self._controller, self.state)))
 
     @property
     @_in_own_precision
     def structure(self) -> Structure:
         """The order, dead times and steady gains that the data show so far."""
-        estimate = self.state.model
-        if not hasattr(estimate, "history"):
-            raise ValueError("only an agent from controller() knows how certain its model is")
-        return structure(estimate.history, estimate.fit.rows, estimate.fit.root, estimate.noise)
+        return self._controller.estimator.structure(self.state.model)
 
     @property
     def controller(self) -> Controller:

@@ -51,6 +51,8 @@ def load(path: Path, controller: Controller, like: ControllerState) -> Controlle
     else:
         saved = {name.removeprefix("controller."): value for name, value in arrays.items()}
         _require_settings(path, controller, saved, complete=True)
+    if header["version"] == 2:
+        arrays |= migrations.state_of_version_2(arrays)
     leaves = []
     for name, leaf in stored.leaves(like).items():
         plain = jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf

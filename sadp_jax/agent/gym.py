@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks, extras
 from sadp_jax.agent.agent import Agent
+from sadp_jax.control.builders.nonlinear import checked_bounds, checked_ranges
 from sadp_jax.control.cost import Cost, quadratic_cost
-from sadp_jax.control.nonlinear import build as learner
-from sadp_jax.control.practical.build import PROBE_SHARE, controller
+from sadp_jax.control.schemes import SCHEMES, Scheme
 
 HORIZON = 40  # of a nonlinear controller: environments are sampled finely, so a swing takes many steps
 INPUT_PRICE = 0.01
@@ -116,27 +116,26 @@ class Observer:
         return ranges
 
 
-def arguments(env: Any, observe: Observer, nonlinear: bool, settings: dict[str, Any]) -> dict[str, Any]:
+def arguments(env: Any, observe: Observer, scheme: Scheme, settings: dict[str, Any]) -> dict[str, Any]:
     """A controller's arguments, cost included: the `settings`, and for the rest what the environment's spaces say."""
     n, m, (low, high) = observe.n, sizes(env)[1], _bounds(env.action_space)
     settings = {"u_min": low, "u_max": high, "n_states": n, "n_inputs": m, **settings}
     if np.issubdtype(env.action_space.dtype, np.integer) and settings.get("probe") is None:
         # A smaller probe would be rounded away.
-        share = learner.PROBE_SHARE if nonlinear else PROBE_SHARE
-        settings["probe"] = np.maximum(1, share * np.nan_to_num(high - low, posinf=0))
-    if not nonlinear:
+        settings["probe"] = np.maximum(1, scheme.probe_share * np.nan_to_num(high - low, posinf=0))
+    if "ranges" not in scheme.arguments:
         return {"cost": quadratic_cost(np.eye(n), np.eye(m))} | settings
     angles = sorted({*observe.angles, *np.ravel(settings.get("angles", ())).tolist()})
-    ranges = learner.checked_ranges(observe.ranges(angles) if settings.get("ranges") is None else settings["ranges"], n)
-    lower, upper = learner.checked_bounds(settings["u_min"], settings["u_max"], m)
+    ranges = checked_ranges(observe.ranges(angles) if settings.get("ranges") is None else settings["ranges"], n)
+    lower, upper = checked_bounds(settings["u_min"], settings["u_max"], m)
     # Bryson's rule, but with cheap inputs: at their full price it is best to let a pendulum hang.
     cost = quadratic_cost(np.diag(4 / np.ptp(ranges, 1) ** 2), np.diag(4 * INPUT_PRICE / (upper - lower) ** 2))
     return {"cost": cost, "horizon": HORIZON} | settings | {"angles": angles, "ranges": ranges}
 
 
-def make_agent(nonlinear: bool, settings: dict[str, Any], seed: int) -> Agent:
-    """An agent from the result of `arguments`."""
-    return Agent(learner.nonlinear_controller(**settings) if nonlinear else controller(**settings), seed)
+def chosen_scheme(nonlinear: bool) -> Scheme:
+    """For the argument of that name."""
+    return SCHEMES["nonlinear" if checks.switch("nonlinear", nonlinear) else "practical"]
 
 
 def run_gym(
@@ -181,9 +180,8 @@ def run_gym(
         observe, played = Observer(env, cos_sin), []
         if agent is None:
             settings |= {} if cost is None else {"cost": cost}
-            agent = make_agent(
-                checks.switch("nonlinear", nonlinear), arguments(env, observe, nonlinear, settings), seed
-            )
+            scheme = chosen_scheme(nonlinear)
+            agent = Agent(scheme.build(**arguments(env, observe, scheme, settings)), seed)
         elif cost is not None or settings:
             raise ValueError("an agent has its own cost and settings: give either it or them")
         for episode in range(episodes):

@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 
 from sadp_jax.agent import stored
-from sadp_jax.control.constraints import UNBOUNDED
 from sadp_jax.control.controller import ControllerState
 from sadp_jax.control.estimators.arx import fit
+from sadp_jax.control.schemes import CONSTRAINTS
+from sadp_jax.control.specification import UNBOUNDED
 from sadp_jax.models.history import History
 
 Arrays = dict[str, Any]
@@ -34,11 +35,21 @@ _RENAMED_IN_2 = {
 }
 
 
+def state_of_version_2(old: Arrays) -> Arrays:
+    """What version 3 has besides. The nonlinear actor kept the probe's random stream with its own."""
+    new = {}
+    for prefix in (name.removesuffix("plans.streams") for name in old if name.endswith("plans.streams")):
+        new[f"{prefix}plans.stream"], new[f"{prefix}probe.stream"] = old[f"{prefix}plans.streams"]
+        new[f"{prefix}probe.step"] = old[f"{prefix}plans.step"]
+        new[f"{prefix}probe.last"] = np.zeros_like(old[f"{prefix}actor.action"])
+    return new
+
+
 def settings_of_version_1(old: Arrays) -> Arrays:
     """The controller's description. A setting that is left out was not stored, and is not compared."""
     found = {name.removeprefix("controller."): value for name, value in old.items() if name.startswith("controller.")}
     found["kind"] = np.asarray("practical" if old["controller.estimator"] == "SquareRootFilter" else "published")
-    unused = dict.fromkeys((*stored.CONSTRAINTS, "backup"), "none") | {"preview": 0, "n_disturbances": 0}
+    unused = dict.fromkeys((*CONSTRAINTS.split(), "backup"), "none") | {"preview": 0, "n_disturbances": 0}
     found |= {name: np.asarray(value) for name, value in unused.items()}
     if found["kind"] == "practical":
         # The prior is part of the state, and a system is now converted with its C.
@@ -53,7 +64,7 @@ def settings_of_version_1(old: Arrays) -> Arrays:
 def state_of_version_1(old: Arrays, controller: Any) -> Arrays:
     """The state by its present names. What version 1 did not have is as in a new state."""
     new = {stored.STATE.get(name.removeprefix("state"), name): value for name, value in old.items()}
-    if stored.kind(controller) == "published":
+    if old["controller.estimator"] != "SquareRootFilter":
         return new
     blank = jax.jit(type(controller).init)(controller, 0)
     history, offset = blank.model.history, controller.estimator.offset
@@ -93,7 +104,7 @@ def _evidence(old: Arrays, history: History, offset: bool) -> Arrays:
         "model.coefficients": rows,
         "model.covariance_root": root,
         "model.degrees_of_freedom": freedom.max(),
-        "model.age": min(samples.max(), fit.YOUNG),
+        "model.age": min(samples.max(), fit.Tuning().young),
         "data.factor": factor,
         "data.count": np.where(freedom > 0, freedom + size, np.maximum(samples - offset, 0)),
         "prior.mean": anchor[:, :size],
@@ -109,7 +120,7 @@ def _evidence(old: Arrays, history: History, offset: bool) -> Arrays:
 def _settled(state: ControllerState, probe: Any) -> ControllerState:
     """The same model, with a prior that suits its data, so that the next refit moves it little."""
     before = state.model.fit
-    refit = partial(fit.refit, state.model.history, probe)
+    refit = partial(fit.refit, fit.Tuning(), state.model.history, probe)
     after = jax.lax.fori_loop(0, SETTLING, lambda _, found: refit(found), before)
     kept = before._replace(guess=after.guess, kernel=after.kernel, excitation=after.excitation)
     return state._replace(model=state.model._replace(fit=kept))

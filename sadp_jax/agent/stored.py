@@ -5,17 +5,14 @@ The code's own names may change. These may not, unless `migrations` goes with it
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sadp_jax.control.baselines.parts import LawActor
-from sadp_jax.control.controller import Controller, ControllerState, known_sizes
-from sadp_jax.control.estimators.arx.filter import ArxFilter
-from sadp_jax.control.estimators.field.filter import FieldFilter
+from sadp_jax.control import schemes
+from sadp_jax.control.controller import ControllerState, known_sizes
 
 if TYPE_CHECKING:  # it imports optax, which an agent may never need
     from sadp_jax.control.published.actor import GradientActor
@@ -73,13 +70,13 @@ STATE = {
     ".model.correlations.moves": "omitted_lags.output_moves",
     ".model.correlations.alarm": "omitted_lags.alarm",
     ".model.correlations.suspicious": "omitted_lags.is_suspected",
-    ".actor.signal.stream": "probe.stream",
-    ".actor.signal.step": "probe.step",
-    ".actor.signal.held": "probe.held",
-    ".actor.watch.value": "watch.objective",
-    ".actor.watch.losing": "watch.losing_steps",
-    ".actor.watch.resting": "watch.resting_steps",
-    ".actor.added": "probe.last",
+    ".actor.rules['binaryprobe'].stream": "probe.stream",
+    ".actor.rules['binaryprobe'].step": "probe.step",
+    ".actor.rules['binaryprobe'].held": "probe.held",
+    ".actor.rules['runaway'].value": "watch.objective",
+    ".actor.rules['runaway'].steps": "watch.losing_steps",
+    ".actor.rules['targetstall']": "watch.resting_steps",
+    ".actor.probe": "probe.last",
     ".model.disturbances.value": "disturbances.last",
     ".model.disturbances.seen": "disturbances.seen",
     ".model.disturbances.scale": "disturbances.scale",
@@ -90,7 +87,7 @@ STATE = {
     ".actor.wanted": "pid.unlimited_action",
     ".actor.y": "pid.measurement",
     ".actor.rate": "pid.derivative",
-    # A backup's supervisor. The backup's own state has these same names, after "backup.".
+    # The handover to a backup. The backup's own state has these same names, after "backup.".
     ".backup.untroubled": "supervisor.untroubled_steps",
     ".backup.probation": "supervisor.probation",
     ".backup.probe": "supervisor.probe",
@@ -113,48 +110,16 @@ STATE = {
     ".model.leverage": "past.leverage",
     ".model.bias": "past.mean_residual",
     ".model.outliers": "tests.outlier_share",
-    ".actor.plans.path": "plans.paths",
-    ".actor.plans.actions": "plans.actions",
-    ".actor.plans.gains": "plans.gains",
-    ".actor.stall.gap": "stall.gap",
-    ".actor.stall.steps": "stall.steps",
-    ".actor.streams": "plans.streams",
-    ".actor.step": "plans.step",
+    ".actor.planning.plans.path": "plans.paths",
+    ".actor.planning.plans.actions": "plans.actions",
+    ".actor.planning.plans.gains": "plans.gains",
+    ".actor.planning.stream": "plans.stream",
+    ".actor.planning.step": "plans.step",
+    ".actor.rules['planstall'].gap": "stall.gap",
+    ".actor.rules['planstall'].steps": "stall.steps",
+    ".actor.rules['dither'].stream": "probe.stream",
+    ".actor.rules['dither'].step": "probe.step",
 }
-
-CONSTRAINTS = tuple(f"actor.constraints.{name}" for name in ("y_min", "y_max", "du_max", "move_weight"))
-# The stored names of settings, which are also their places in a `Controller`. What a user sets comes before what
-# follows from it, so that a refusal names the cause.
-SETTINGS = {
-    "practical": (
-        *("actor.objective", "actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe"),
-        *("actor.discount", "estimator.lags", "estimator.offset", "estimator.prior", "estimator.prior_weight"),
-        *("estimator.memory", "preview", "n_disturbances", *CONSTRAINTS),
-    ),
-    "fixed": (
-        *("actor.law.kp", "actor.law.ki", "actor.law.kd", "actor.law.dt", "actor.law.derivative_filter"),
-        *("estimator.rows", "actor.law.gain", "actor.u_min", "actor.u_max", "actor.u0", *CONSTRAINTS),
-    ),
-    "nonlinear": (
-        *("actor.horizon", "actor.u_min", "actor.u_max", "actor.u0", "actor.probe", "actor.ranges"),
-        *("estimator.basis.angles", "estimator.basis.known", "estimator.basis.orders", *CONSTRAINTS),
-    ),
-    "published": (
-        *("critic.steps", "critic.capped", "critic.alpha", "critic.initial_weights", "critic.regressor"),
-        *("actor.objective", "actor.horizon", "actor.through_model", "actor.beta", "actor.optimizer"),
-        *("actor.initial_stack", "estimator.window", "estimator.drift", "estimator.noise"),
-        "estimator.initial_covariance",
-    ),
-}
-
-
-def kind(controller: Controller) -> str:
-    """The key of the controller in `SETTINGS`."""
-    if isinstance(controller.actor, LawActor):
-        return "fixed"
-    if isinstance(controller.estimator, FieldFilter):
-        return "nonlinear"
-    return "practical" if isinstance(controller.estimator, ArxFilter) else "published"
 
 
 def _name(place: str) -> str:
@@ -185,10 +150,10 @@ def _first_change(actor: "GradientActor", m: int) -> Any:
 
 def settings(controller: Any) -> Iterator[tuple[str, Any]]:
     """Each setting that a state depends on, as something that NumPy can store."""
-    n, m = known_sizes(controller)
+    (n, m), scheme = known_sizes(controller), schemes.SCHEMES[controller.scheme]
     yield from {
         "precision": jnp.result_type(float).name,
-        "kind": kind(controller),
+        "kind": scheme.kind,
         "n_states": n,
         "n_inputs": m,
     }.items()
@@ -196,16 +161,16 @@ def settings(controller: Any) -> Iterator[tuple[str, Any]]:
     special: dict[str, Callable[[], Any]] = {
         "actor.objective": lambda: controller.actor.objective.__name__,
         "actor.optimizer": partial(_first_change, controller.actor, m),
-        "estimator.lags": lambda: controller.estimator.history(n, m).lags,
     }
-    for name in SETTINGS[kind(controller)]:
+    for name in scheme.stored.split():
         try:
-            value = special[name]() if name in special else attrgetter(name)(controller)
+            value = special[name]() if name in special else schemes.setting(controller, name)
         except AttributeError:  # a user's own part
             continue
         yield name, "none" if value is None else _values(value, n, m, in_pairs=False) if callable(value) else value
-    if (supervisor := controller.supervisor) and supervisor.has_state:
+    rule = next((rule for rule in controller.rules if rule.name == "backup"), None)
+    if rule and rule.has_state:
         yield "backup", "controller"
-        yield from ((f"backup.{name}", value) for name, value in settings(supervisor.backup))
+        yield from ((f"backup.{name}", value) for name, value in settings(rule.backup))
     else:
-        yield "backup", _values(supervisor.backup, n, n, in_pairs=False) if supervisor else "none"
+        yield "backup", _values(rule.backup, n, n, in_pairs=False) if rule else "none"

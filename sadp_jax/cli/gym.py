@@ -99,6 +99,7 @@ def gym(
     runtime.start(device, precision)
     from sadp_jax import checks
     from sadp_jax.agent import gym as adapter
+    from sadp_jax.agent.agent import Agent
     from sadp_jax.files import output
     from sadp_jax.plots import returns
 
@@ -108,8 +109,9 @@ def gym(
         observe = adapter.Observer(env, [_numbers("--cos-sin", pair, int) for pair in cos_sin or ()])
         n = observe.n
         goal = None if reference is None else checks.vector("--reference", _numbers("--reference", reference), n)
-        settings = adapter.arguments(env, observe, nonlinear, settings)
-        agent = adapter.make_agent(nonlinear, settings | {"cost": _with_weights(settings["cost"], q, r)}, seed)
+        scheme = adapter.chosen_scheme(nonlinear)
+        settings = adapter.arguments(env, observe, scheme, settings)
+        agent = Agent(scheme.build(**settings | {"cost": _with_weights(settings["cost"], q, r)}), seed)
         played: list[adapter.Episode] = []
         steps = min(max_steps, env.spec.max_episode_steps or max_steps)
         if nonlinear:

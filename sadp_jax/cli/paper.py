@@ -31,11 +31,11 @@ def paper(
 
     checks.scalar("--noise", noise)
     levels, folder = list(dict.fromkeys([noise, *case.NOISE_LEVELS])), out or output.default_folder("paper")
-    controllers = [{"scheme": scheme} for scheme in case.SCHEMES]
+    controllers = [{"scheme": scheme} for scheme in case.VARIANTS]
     given = {"runs": runs, "steps": case.STEPS, "seed": seed, "precision": int(precision), "controllers": controllers}
     settings = load_experiment(given | {"plant": {"name": "paper"}, "noise": {"measurement": noise}}).settings
     with output.results_folder(folder, (*figures.FILES, "summary.json"), force=force) as staging:
-        with terminal.progress("Running", len(levels) * len(case.SCHEMES) * runs) as advance:
+        with terminal.progress("Running", len(levels) * len(case.VARIANTS) * runs) as advance:
             studies = [case.run(level, runs, seed, advance) for level in levels]
         yardsticks, claims = case.yardsticks(), [claim for each in studies for claim in case.claims(each)]
         costs = [
@@ -54,7 +54,7 @@ def paper(
         summary = study.record(staging, summary, device)
 
     if not json:
-        rows = [[f"{row['noise']:g}", case.SCHEMES[row["scheme"]].label, *study.cost_cells(row)] for row in costs]
+        rows = [[f"{row['noise']:g}", case.VARIANTS[row["scheme"]].label, *study.cost_cells(row)] for row in costs]
         rows += [["any", "u = 0", yardsticks["no_control"]], ["0", "optimum", yardsticks["optimum"]]]
         terminal.table(f"Total cost of {case.STEPS} steps", ("σ", "scheme", *study.COST_COLUMNS), rows)
         rows = [[f"{claim.noise:g}", claim.claim, claim.measure, claim.estimate, claim.verdict] for claim in claims]

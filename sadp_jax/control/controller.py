@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks
-from sadp_jax.control import objectives
-from sadp_jax.control.backup import Supervisor, require_action
 from sadp_jax.control.cost import Cost, QuadraticCost
-from sadp_jax.control.parts import Actor, Critic, Estimator, Last
-from sadp_jax.control.report import StepInfo, summarise
+from sadp_jax.control.interfaces import Actor, Critic, Estimator, Rule, Target
+from sadp_jax.control.problem import Same, pose
+from sadp_jax.control.report import StepInfo
+from sadp_jax.control.specification import Specification
 from sadp_jax.pytree import pytree, static, with_attributes
 
 
@@ -31,8 +31,8 @@ class ControllerState(NamedTuple):
         weights: The critic's W, one for each entry of the regressor.
         stack: The planned actions, shape (horizon, m).
         action: The last action, shape (m,).
-        actor: The actor's own memory, such as the optimiser's state.
-        backup: The state of a backup and its supervisor, or None. Unpacking does not see it.
+        actor: The actor's own memory, such as the optimiser's state, with that of any rules of supervision.
+        backup: The state of a backup and of the handover, or None. Unpacking does not see it.
     """
 
     model: Any
@@ -42,8 +42,16 @@ class ControllerState(NamedTuple):
     actor: Any
 
 
+class Memories(NamedTuple):
+    """`ControllerState.actor` for a controller with rules."""
+
+    planning: Any  # the actor's own
+    rules: dict[str, Any]  # each rule's, by its name
+    probe: Array | None = None  # (m,): the test signal in the last action, where moves are charged or limited
+
+
 @pytree
-class Controller:
+class Controller(Generic[Same]):
     """A controller, made by `controller`, `nonlinear_controller`, `paper_controller`, `pid` or `lqr`.
 
     It is a pytree: gains, weights and bounds are leaves, so `jit`, `vmap` and `grad` can take it as an argument.
@@ -51,23 +59,28 @@ class Controller:
     """
 
     cost: Cost
-    estimator: Estimator
-    critic: Critic
-    actor: Actor
+    estimator: Estimator[Same]
+    critic: Critic[Same]
+    actor: Actor[Same]
     n_states: int | None = static()
     n_inputs: int | None = static()
-    supervisor: Supervisor | None = None
+    scheme: str = static()  # its row in `schemes.SCHEMES`
+    spec: Specification | None = None
+    target: Target[Same] | None = None  # None steers for the reference itself
+    rules: tuple[Rule[Same], ...] = ()
     preview: int = static(default=0)
     n_disturbances: int = static(default=0)
 
     def init(self, key: Array | int) -> ControllerState:
         """The state before the first measurement. `key` seeds the probing signal."""
-        n, m = known_sizes(self)
+        (n, m), spec, key = known_sizes(self), self._spec(), checks.random_key("key", key)
         model = self.estimator.init(n, m)
-        stack, memory = self.actor.init(key := checks.random_key("key", key), m)
-        size = len(model.x) + getattr(self.actor, "extra_states", 0) * m
-        backup = self.supervisor and self.supervisor.init(key, m)
-        return ControllerState(model, self.critic.init(size, m), stack, stack[0], memory, backup=backup)  # type: ignore[call-arg]
+        stack, planning = self.actor.init(key, spec.u0, len(model.x))
+        weights = self.critic.init(len(model.x) + m * (spec.move_weight is not None), m)
+        rules = {rule.name: rule.init(key, m) for rule in self.rules}
+        if len(rules) < len(self.rules):
+            raise ValueError(f"each rule needs a name of its own, got {[rule.name for rule in self.rules]}")
+        return self._state(model, weights, stack, stack[0], Memories(planning, rules))
 
     def step(
         self,
@@ -92,28 +105,23 @@ class Controller:
         """
         import chex  # slow to import, and an agent whose program is cached never gets here
 
-        n, m = known_sizes(self)
-        y = _signal("y", y, n)
-        if is_disturbed(self, "disturbance", disturbance):
-            y = jnp.concatenate([y, _signal("disturbance", disturbance, self.n_disturbances)])
-        wanted = checks.rows_ahead("reference", np.zeros(n) if reference is None else reference, n, self.preview)
-        wanted = jnp.asarray(wanted, float)
-        applied = state.action if applied is None else _signal("applied", applied, m)
-        last = Last(jnp.where(jnp.isfinite(applied), applied, state.action), state.stack, state.actor)
+        y, references, applied = self._signals(state, y, reference, applied, disturbance)
+        planning, rules, probe = self._memories(state)
+        sent = jnp.where(jnp.isfinite(applied), applied, state.action)
+        last = sent, sent if probe is None else sent - probe, state.stack
 
         estimate, seen = self.estimator.update(state.model, y, applied)
-        model = self.estimator.model(estimate)
-        problem = self.actor.pose(self.cost, model, wanted if self.preview else wanted[0], last)
+        problem = pose(self.cost, self._spec(), self.estimator.model(estimate), references, last)
+        problem = problem if self.target is None else self.target.aim(self.cost, problem)
         weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
-        q = partial(self.critic.value, weights)
-        stack, u, memory, acted, terms, offer = self.actor.update(state.actor, state.stack, problem, q, model)
+        planning, decision = self.actor.plan(planning, problem, partial(self.critic.value, weights))
+        decision = decision._replace(report=decision.report.merged(seen).merged(judged))
+        for rule in self.rules:
+            rules[rule.name], decision = rule.apply(rules[rule.name], problem, decision)
 
-        chex.assert_trees_all_equal_shapes((stack, weights), (state.stack, state.weights))
-        terms = objectives.terms(self.actor.objective, problem, q, stack) if terms is None else terms
-        info, backup = summarise(terms, seen, judged, acted), None
-        if self.supervisor and offer:
-            backup, u, info = self.supervisor.update(state.backup, wanted[0], last.action, u, offer, info)  # type: ignore[attr-defined]
-        return ControllerState(estimate, weights, stack, u, memory, backup=backup), u, info  # type: ignore[call-arg]
+        chex.assert_trees_all_equal_shapes((decision.stack, weights), (state.stack, state.weights))
+        state = self._state(estimate, weights, decision.stack, decision.u, Memories(planning, rules, decision.probe))
+        return state, decision.u, decision.report.info(decision.terms)
 
     def learn(
         self, state: ControllerState, xs: ArrayLike, us: ArrayLike, disturbances: ArrayLike | None = None
@@ -145,10 +153,44 @@ class Controller:
 
     def reset(self, state: ControllerState) -> ControllerState:
         """Start a new episode: keep what was learnt, and do not learn from the jump to the next measurement."""
-        stack, memory = self.actor.reset(state.actor, state.stack)
-        backup = self.supervisor and self.supervisor.reset(state.backup)  # type: ignore[attr-defined]
-        model = self.estimator.reset(state.model)
-        return state._replace(model=model, stack=stack, action=stack[0], actor=memory, backup=backup)  # type: ignore[call-arg]
+        planning, rules, _ = self._memories(state)
+        stack, planning = self.actor.reset(planning, state.stack, jnp.broadcast_to(self._spec().u0, state.stack.shape))
+        memories = Memories(planning, {rule.name: rule.reset(rules[rule.name]) for rule in self.rules})
+        return self._state(self.estimator.reset(state.model), state.weights, stack, stack[0], memories)
+
+    def _spec(self) -> Specification:
+        m = known_sizes(self)[1]
+        return Specification.free(m) if self.spec is None else self.spec.sized(m)
+
+    def _signals(self, state: ControllerState, y: Any, reference: Any, applied: Any, disturbance: Any) -> list[Array]:
+        """The measurement with any disturbances, the rows of the reference and the last action, checked."""
+        n, m = known_sizes(self)
+        y = _signal("y", y, n)
+        if is_disturbed(self, "disturbance", disturbance):
+            y = jnp.concatenate([y, _signal("disturbance", disturbance, self.n_disturbances)])
+        rows = checks.rows_ahead("reference", np.zeros(n) if reference is None else reference, n, self.preview)
+        return [y, jnp.asarray(rows, float), state.action if applied is None else _signal("applied", applied, m)]
+
+    def _memories(self, state: Any) -> Memories:
+        if not self.rules:
+            return Memories(state.actor, {})
+        return state.actor._replace(rules=state.actor.rules | {"backup": state.backup})
+
+    def _state(self, model: Any, weights: Array, stack: Array, u: Array, memories: Memories) -> ControllerState:
+        """Users read a backup's state, and a lone actor's, in places of their own."""
+        if not self.rules:
+            return ControllerState(model, weights, stack, u, memories.planning)
+        rules, has_moves = dict(memories.rules), self.spec is not None and self.spec.has_moves
+        probe = jnp.zeros_like(u) + (0 if memories.probe is None else memories.probe) if has_moves else None
+        backup, actor = rules.pop("backup", None), Memories(memories.planning, rules, probe)
+        return ControllerState(model, weights, stack, u, actor, backup=backup)  # type: ignore[call-arg]
+
+
+def reseeded(controller: Controller, state: ControllerState, key: Array) -> ControllerState:
+    """The same state with its randomness drawn from `key`, so that runs from it differ."""
+    planning, rules, probe = controller._memories(state)
+    rules = {rule.name: rule.reseed(rules[rule.name], key) for rule in controller.rules}
+    return controller._state(*state[:4], Memories(controller.actor.reseed(planning, key), rules, probe))
 
 
 def is_disturbed(controller: Controller, name: str, value: Any) -> bool:
@@ -192,6 +234,12 @@ def declared_sizes(cost: Cost, n_states: int | None, n_inputs: int | None) -> tu
     )
 
 
+def require_cost(cost: Cost, n: int, m: int) -> None:
+    """Refuse a function that does not return one number."""
+    if (shape := checks.output_shape("cost", cost, n, m)) not in ((), (1,), (1, 1)):
+        raise ValueError(f"cost must return one number, got shape {shape}")
+
+
 def sized(controller: Controller, n: int, m: int, name: str = "controller") -> Controller:
     """The controller for a plant with n states and m inputs."""
     if (controller.n_states, controller.n_inputs) == (n, m):
@@ -207,11 +255,7 @@ def sized(controller: Controller, n: int, m: int, name: str = "controller") -> C
 def verified(controller: Controller) -> Controller:
     """The controller, once its parts are known to fit its sizes; a mistake should not wait for the first step."""
     if (n := controller.n_states) and (m := controller.n_inputs):
-        if (shape := checks.output_shape("cost", controller.cost, n, m)) not in ((), (1,), (1, 1)):
-            raise ValueError(f"cost must return one number, got shape {shape}")
-        if (supervisor := controller.supervisor) and supervisor.has_state:
-            controller = replace(controller, supervisor=Supervisor(sized(supervisor.backup, n, m, "backup")))
-        elif supervisor:
-            require_action(supervisor.backup, n, m)
+        require_cost(controller.cost, n, m)
+        controller = replace(controller, rules=tuple(rule.sized(n, m) for rule in controller.rules))
         jax.eval_shape(Controller.init, controller, 0)
     return controller

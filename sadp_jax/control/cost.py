@@ -9,7 +9,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import checks, linalg
-from sadp_jax.pytree import pytree
+from sadp_jax.models.features import wrap
+from sadp_jax.pytree import pytree, static
 
 Cost = Callable[[Array, Array], Array]
 
@@ -35,6 +36,17 @@ def quadratic_cost(Q: ArrayLike, R: ArrayLike) -> QuadraticCost:
         R: Input weights, shape (m, m), likewise.
     """
     return QuadraticCost(checks.weight_matrix("Q", Q), checks.weight_matrix("R", R))
+
+
+@pytree
+class PeriodicCost:
+    """A user's cost, which is given the angles of the error within ±π."""
+
+    cost: Cost
+    angles: tuple[int, ...] = static()
+
+    def __call__(self, error: Array, u: Array) -> Array:
+        return evaluate(self.cost, wrap(jnp.asarray(error, float), self.angles), u)
 
 
 def evaluate(cost: Cost, x: Array, u: Array) -> Array:

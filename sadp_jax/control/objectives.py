@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from sadp_jax import linalg
 from sadp_jax.control.cost import Cost
-from sadp_jax.control.problem import Problem, QFunction
+from sadp_jax.control.problem import Model, Problem, QFunction
 
 Objective = Callable[[Cost, QFunction, Array, Array], Array]
 
@@ -40,16 +40,25 @@ def rollout(r: Cost, q: QFunction, xs: Array, us: Array) -> Array:
 OBJECTIVES: dict[str, Objective] = {"rollout": rollout, "stacked": stacked, "running": running}
 
 
-def terms(objective: Objective, problem: Problem, q: QFunction, stack: Array, through_model: bool = True) -> Array:
+def terms(
+    objective: Objective, problem: Problem[Model], q: QFunction, stack: Array, through_model: bool = True
+) -> Array:
     """The objective's terms, shape (H,), for a stack of shape (H, m)."""
     us = stack - problem.u_target
-    xs = problem.rollout(us)
-    return problem.terms(objective, q, xs if through_model else lax.stop_gradient(xs), us)
+
+    def advance(x: Array, u: Array) -> tuple[Array, Array]:
+        x = problem.predict(x, u)
+        return x, x
+
+    xs = jnp.concatenate([problem.x[None], lax.scan(advance, problem.x, us, unroll=len(us) <= 8)[1]])
+    return objective(problem.cost, q, xs if through_model else lax.stop_gradient(xs), us)
 
 
-def total(objective: Objective, problem: Problem, q: QFunction, stack: Array, through_model: bool = True) -> Array:
+def total(
+    objective: Objective, problem: Problem[Model], q: QFunction, stack: Array, through_model: bool = True
+) -> Array:
     """J, the discounted sum of the terms."""
-    return discounted(terms(objective, problem, q, stack, through_model), problem.discount)
+    return discounted(terms(objective, problem, q, stack, through_model), problem.spec.discount)
 
 
 def discounted(found: Array, discount: Array | float) -> Array:

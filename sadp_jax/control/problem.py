@@ -1,35 +1,159 @@
-"""What the critic and the actor work on at one step: a model, a state and a cost, seen from the target."""
+"""What passes from part to part in one step: a model, the problem posed on it, and the decision."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from sadp_jax.control.cost import Cost
+from sadp_jax import linalg
+from sadp_jax.control.cost import Cost, evaluate, expand
+from sadp_jax.control.output_limits import Forecast, OutputLimits
+from sadp_jax.control.report import Report
+from sadp_jax.control.specification import Specification
+from sadp_jax.models.dynamics import Dynamics
 
 QFunction = Callable[[Array, Array], Array]
 
 
+class Evidence(NamedTuple):
+    """How far a model can be relied on. The defaults are those of a model that is taken as given."""
+
+    lost: Array  # (n,): this output has been missing for longer than its prediction can be trusted
+    rest: Array  # (m,): the action for when nothing is known
+    known: Any = True  # (m,): this input has shown its effect, or that it has none
+    opening: Any = False  # there are too few samples to plan with
+    proven: Any = True  # its predictions have been good enough to take over from a backup
+    failed: Any = False  # they have been bad enough to hand back
+    last: Array | None = None  # (n,): the measurement before, if it is kept
+
+
+class Model(Protocol):
+    """A prediction from the present state."""
+
+    @property
+    def x(self) -> Array:
+        """The present state, shape (N,). It begins with the n outputs."""
+
+    def step(self, x: Array, u: Array) -> Array:
+        """The next state."""
+
+    def evidence(self, spec: Specification) -> Evidence:
+        """How far it can be relied on."""
+
+
+M = TypeVar("M", bound=Model, covariant=True)
+Same = TypeVar("Same", bound=Model)
+
+
+class LinearQuadratic(NamedTuple):
+    """A problem near its target, in z = (x, u)."""
+
+    dynamics: Dynamics
+    curvature: Array  # of the running cost
+    exact: bool  # whether that is the whole cost
+
+
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A control problem in deviations from the target: x and u are 0 there. N is the model's state size."""
+class Problem(Generic[M]):
+    """One step's control problem. `x`, `predict` and `cost` are in deviations from the target, and all else is not."""
 
-    predict: Callable[[Array, Array], Array]  # the next state, by a model that need not be linear
-    x: Array  # (N,), the present state
+    model: M
+    spec: Specification
+    evidence: Evidence
+    references: Array  # (preview + 1, n)
+    applied: Array  # (m,): the last action, as it was applied
+    previous: Array  # the same without its probe, where moves are charged or limited
+    stack: Array  # (H, m): the actions to start from
+    x_target: Array  # (N,)
     u_target: Array  # (m,)
-    cost: Cost
-    discount: Array | float
+    x: Array  # the present state; with a move weight it ends with the previous action
+    predict: Callable[[Array, Array], Array]  # the next such state
+    cost: Cost  # the running cost, least at 0
+    stage: Cost  # the running cost of the model's state and the action themselves
+    local: LinearQuadratic | None = None  # if the target has it at hand
+    limits: OutputLimits | None = None
+    path: Array | None = None  # (preview + 1, n + m): each step's own outputs and inputs to aim for, less the target's
+    holding: Array | None = None  # (m,): the input at the target, as far as the model has data there
+    scale: Array | float = 1.0  # how much `stage` varies over the ranges of the states, if they are known
 
-    def rollout(self, us: Array) -> Array:
-        """The states x₀ … x_H, shape (H + 1, N), under the actions `us` of shape (H, m)."""
+    @property
+    def n(self) -> int:
+        """The number of measurements."""
+        return self.references.shape[1]
 
-        def advance(x: Array, u: Array) -> tuple[Array, Array]:
-            x = self.predict(x, u)
-            return x, x
+    @property
+    def reference(self) -> Array:
+        """The last one that is known, shape (n,)."""
+        return self.references[-1]
 
-        return jnp.concatenate([self.x[None], lax.scan(advance, self.x, us, unroll=len(us) <= 8)[1]])
+    @property
+    def shortfall(self) -> Array:
+        """From the reference to the target, shape (n,)."""
+        return self.x_target[: self.n] - self.reference
 
-    def terms(self, objective: Callable[..., Array], q: QFunction, xs: Array, us: Array) -> Array:
-        """The objective's terms along a rollout."""
-        return objective(self.cost, q, xs, us)
+    @property
+    def forecast(self) -> Forecast | None:
+        """That of the limits, if there are any."""
+        return self.limits.forecast if self.limits else None
+
+    @property
+    def weights(self) -> Array:
+        """The cost's curvature for each measurement, shape (n,)."""
+        return linalg.diagonal(self.linear_quadratic().curvature)[: self.n]
+
+    @property
+    def blind(self) -> Array:
+        """Whether a measurement that the cost depends on is lost, or all are."""
+        return self.evidence.lost.all() | (self.evidence.lost & (self.weights > 0)).any()
+
+    def linear_quadratic(self) -> LinearQuadratic:
+        """The expansion of `predict` and `cost` at the target."""
+        if self.local is not None:
+            return self.local
+        origin = jnp.zeros_like(self.x), jnp.zeros_like(self.u_target)
+        rows = jnp.concatenate(jax.jacfwd(self.predict, (0, 1))(*origin), 1)
+        return LinearQuadratic(Dynamics.without_lags(rows), expand(self.cost, *origin)[1], exact=False)
+
+
+def pose(
+    cost: Cost, spec: Specification, model: Same, references: Array, last: tuple[Array, Array, Array]
+) -> Problem[Same]:
+    """The problem whose target is the reference under `u0`. `last` holds its `applied`, `previous` and `stack`."""
+    n, reference = references.shape[1], references[-1]
+    x_target = reference if len(model.x) == n else jnp.pad(reference, (0, len(model.x) - n))
+    return Problem(
+        model,
+        spec,
+        model.evidence(spec),
+        references,
+        *last,
+        x_target=x_target,
+        u_target=spec.u0,
+        x=model.x - x_target,
+        predict=lambda x, u: model.step(x + x_target, u + spec.u0) - x_target,
+        cost=lambda x, u: evaluate(cost, x[:n], u),
+        stage=lambda x, u: evaluate(cost, x[:n] - reference, u),
+    )
+
+
+class Decision(NamedTuple):
+    """An actor's plan, and the action as the rules have left it so far."""
+
+    stack: Array  # (H, m)
+    u: Array  # (m,): at first the stack's first row
+    terms: Array  # (H,): of the objective
+    value: Array  # J, their discounted sum
+    report: Report = Report()
+    states: Array | None = None  # (H + 1, N): those that the plan passes through, if the actor has them at hand
+    idle: Any = False  # the stack only rests, as there is no model to plan with
+    retest: Any = 0.0  # (m,): the size, in probes, of a test that a stall asks for
+    probe: Any = 0.0  # (m,): the test signal to add to u; after `Constrain`, what has been added
+    backup_probe: Any = 0.0  # (m,): the signal to add to a backup's action in its place
+    at_bound: Any = False  # u is at `u_min` or `u_max`
+
+    def flagged(self, **flags: Any) -> "Decision":
+        """The same with these flags raised too, where they are true."""
+        return self._replace(report=self.report.merged(flags))

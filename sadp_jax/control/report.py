@@ -1,6 +1,5 @@
 """What the parts of a controller report, and what a step tells its caller."""
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +26,17 @@ class Report(NamedTuple):
     out_of_range: Array | bool = False
     unexplored: Array | bool = False
     bellman_error: Array | float = 0.0
+
+    def merged(self, other: "Report | dict[str, Any]") -> "Report":
+        """A flag is raised if either raises it. A user's own part may report a dict."""
+        theirs: Any = Report(**other) if isinstance(other, dict) else other
+        flags = (b if a is False else a if b is False else a | b for a, b in zip(self[:-1], theirs[:-1], strict=True))
+        return Report._make((*flags, self.bellman_error + theirs.bellman_error))
+
+    def info(self, terms: Array) -> "StepInfo":
+        """As the caller gets it."""
+        flags = {name: jnp.asarray(getattr(self, name), bool) for name in FLAGS}
+        return StepInfo(**flags, bellman_error=jnp.asarray(self.bellman_error, float), terms=terms)
 
 
 FLAGS = Report._fields[:-1]
@@ -70,12 +80,19 @@ class StepInfo(NamedTuple):
     terms: Array
 
 
-def summarise(terms: Array, *reports: Report | dict[str, Any]) -> StepInfo:
-    """A flag is raised if any part raises it. A user's own part may report a dict."""
-    typed = [Report(**report) if isinstance(report, dict) else report for report in reports]
-    *flags, errors = zip(*typed, strict=True)
-    raised = {name: reduce(jnp.logical_or, votes) for name, votes in zip(FLAGS, flags, strict=True)}
-    return StepInfo(**raised, bellman_error=jnp.asarray(sum(errors), float), terms=terms)
+class Plan(NamedTuple):
+    """An agent's stack of H actions, and what its model predicts for them. Measured disturbances are taken to stay.
+
+    Attributes:
+        actions: Shape (H, m). The first is the action that was returned, with any probe.
+        outputs: The measurements after each of them, shape (H, n).
+        std: The standard deviation of those predictions, shape (H, n), from the noise and from the model's
+            uncertainty, if no later action were corrected. It is 0 until the noise has been seen.
+    """
+
+    actions: Any
+    outputs: Any
+    std: Any
 
 
 def too_short_warning(lags: int) -> str:

@@ -1,12 +1,12 @@
 """What an experiment file may hold, and error messages that say where it does not."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Union
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, create_model
 
 from sadp_jax import capacity, checks
-from sadp_jax.control.published.build import SCHEMES
+from sadp_jax.control.schemes import SCHEMES, Scheme
 
 VERSION = 1
 
@@ -133,108 +133,49 @@ class PriorTable(Table):
 ModelSource = Annotated[PriorTable | None, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
 
 
-class PracticalTable(Table):
-    name: str | None = None
-    scheme: Literal["practical"] = "practical"
-    u_min: Numbers = None
-    u_max: Numbers = None
-    probe: Numbers = None
-    offset: bool | None = None
-    lags: Annotated[Any, BeforeValidator(_lags)] = None
-    max_lags: Whole | None = None
-    u0: Numbers = None
-    horizon: Whole | None = None
-    objective: str | None = None
-    discount: float | None = None
-    prior: ModelSource = None
-    prior_weight: float | None = None
-    memory: float | None = None
-    y_min: Numbers = None
-    y_max: Numbers = None
-    du_max: Numbers = None
-    move_weight: Numbers = None
-    preview: Whole | None = None
-    n_disturbances: Whole | None = None
-    backup: Annotated[Any, BeforeValidator(_backup)] = None
+# The form of each argument that a builder may have. Any other is an array of numbers.
+ARGUMENTS: dict[str, Any] = {
+    **dict.fromkeys(("horizon", "max_lags", "preview", "n_disturbances", "max_features"), Whole | None),
+    **dict.fromkeys(("window", "critic_steps"), Whole | None),
+    **dict.fromkeys(("discount", "prior_weight", "memory", "dt", "alpha", "beta"), float | None),
+    **dict.fromkeys(("filter_drift", "filter_noise", "initial_covariance"), float | None),
+    **dict.fromkeys(("offset", "cap_critic", "through_model"), bool | None),
+    **dict.fromkeys(("objective", "optimizer"), str | None),
+    **dict.fromkeys(("prior", "model"), ModelSource),
+    **dict.fromkeys(("features", "regressor"), Function),
+    "lags": Annotated[Any, BeforeValidator(_lags)],
+    "angles": Annotated[Any, BeforeValidator(_places)],
+    "backup": Annotated[Any, BeforeValidator(_backup)],
+}
 
 
-class NonlinearTable(Table):
-    name: str | None = None
-    scheme: str
-    u_min: Numbers
-    u_max: Numbers
-    ranges: Numbers
-    angles: Annotated[Any, BeforeValidator(_places)] = None
-    horizon: Whole | None = None
-    probe: Numbers = None
-    features: Function = None
-    max_features: Whole | None = None
-    u0: Numbers = None
-    y_min: Numbers = None
-    y_max: Numbers = None
-    du_max: Numbers = None
-    backup: Annotated[Any, BeforeValidator(_backup)] = None
+def _title(name: str, scheme: Scheme) -> str:
+    """Schemes that share a builder share a table, which is named after their kind."""
+    return f"{(scheme.kind if 'scheme' in scheme.arguments else name).title()}Table"
 
 
-class FixedLaw(Table):
-    name: str | None = None
-    scheme: str
-    u_min: Numbers = None
-    u_max: Numbers = None
-    u0: Numbers = None
-    du_max: Numbers = None
+def _controller_table(name: str, scheme: Scheme) -> type[Table]:
+    """The builder's arguments, less those that the rest of the experiment settles."""
+    fields: dict[str, Any] = {"name": (str | None, None), "scheme": (str, name)}
+    for key, argument in scheme.arguments.items():
+        from_plant = key in scheme.from_plant.split()
+        if from_plant or key not in ("cost", "scheme", "dt", "n_states", "n_inputs"):
+            needed = argument.default is argument.empty and not from_plant
+            fields[key] = ARGUMENTS.get(key, Numbers), ... if needed else None
+    return create_model(_title(name, scheme), __base__=Table, **fields)
 
 
-class PidTable(FixedLaw):
-    kp: Numbers
-    ki: Numbers = None
-    kd: Numbers = None
-    dt: float | None = None
-    derivative_filter: Numbers = None
-
-
-class LqrTable(FixedLaw):
-    model: ModelSource = None
-    discount: float | None = None
-
-
-class PublishedTable(Table):
-    name: str | None = None
-    scheme: str
-    horizon: Whole | None = None
-    window: Whole | None = None
-    alpha: float | None = None
-    beta: float | None = None
-    critic_steps: Whole | None = None
-    cap_critic: bool | None = None
-    through_model: bool | None = None
-    optimizer: str | None = None
-    regressor: Function = None
-    filter_drift: float | None = None
-    filter_noise: float | None = None
-    initial_covariance: float | None = None
-    initial_weights: Numbers = None
-    initial_stack: Numbers = None
-
-
-SCHEME_TABLES: dict[str, type[Table]] = {"practical": PracticalTable, "pid": PidTable, "lqr": LqrTable}
-SCHEME_TABLES |= {"nonlinear": NonlinearTable} | dict.fromkeys(SCHEMES, PublishedTable)
+CONTROLLER_TABLES = {_title(*row): _controller_table(*row) for row in SCHEMES.items()}
 
 
 def table_for(controller: Any) -> type[Table]:
     """The kind of table that a controller's scheme asks for."""
-    scheme = controller.get("scheme", "practical") if isinstance(controller, Mapping) else "practical"
-    return SCHEME_TABLES[scheme]
+    name = controller.get("scheme", "practical") if isinstance(controller, Mapping) else "practical"
+    return CONTROLLER_TABLES[_title(name, SCHEMES[name])]
 
 
-ControllerTable = Annotated[
-    Annotated[PracticalTable, Tag("PracticalTable")]
-    | Annotated[NonlinearTable, Tag("NonlinearTable")]
-    | Annotated[PidTable, Tag("PidTable")]
-    | Annotated[LqrTable, Tag("LqrTable")]
-    | Annotated[PublishedTable, Tag("PublishedTable")],
-    Discriminator(lambda value: table_for(value).__name__),
-]
+_tagged: Any = tuple(Annotated[table, Tag(title)] for title, table in CONTROLLER_TABLES.items())
+ControllerTable: Any = Annotated[Union[_tagged], Discriminator(lambda value: table_for(value).__name__)]  # noqa: UP007
 
 
 class ScheduleEntry(Table):
@@ -266,7 +207,7 @@ TABLES: dict[str, type[Table]] = {
     "reference": ScheduleEntry,
     "load": ScheduleEntry,
     "model": PriorTable,
-    **{table.__name__: table for table in SCHEME_TABLES.values()},
+    **CONTROLLER_TABLES,
 }
 _WANTED = {
     "int_type": "a whole number",
@@ -318,7 +259,7 @@ def validate(contents: Mapping[str, Any]) -> ExperimentFile:
     controllers = contents.get("controllers")
     for number, table in enumerate(controllers if isinstance(controllers, list) else (), 1):
         if isinstance(table, Mapping) and "scheme" in table:  # first, as it decides which other keys are right
-            checks.choice(f"controllers[{number}].scheme", table["scheme"], SCHEME_TABLES)
+            checks.choice(f"controllers[{number}].scheme", table["scheme"], SCHEMES)
     try:
         return ExperimentFile.model_validate(dict(contents))
     except ValidationError as error:

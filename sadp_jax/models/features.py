@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sadp_jax import linalg
-from sadp_jax.pytree import pytree, static
+from sadp_jax import capacity, checks, linalg, noise
+from sadp_jax.pytree import as_pytree, pytree, static
 
 Features = Callable[[Array, Array], Array]
 
 REACH = 3.0  # half ranges from the centre, beyond which a signal is clipped: polynomials would explode
+SAMPLES = 256  # points within the ranges, at which a user's features are sized
 DEGREE = 6  # the highest
 # What cos k·θ adds to a term's rank for each ‖k‖₁, and what a factor adds. A product of two sines is as common as one.
 HARMONICS, FACTOR = (0, 1, 2, 6, 9), 3
@@ -150,3 +151,29 @@ class Basis:
 def known_features(features: Any, n: int, z: Array) -> Array:
     """A user's features at one point, shape (k,)."""
     return jnp.asarray(features(z[:n], z[n:]), float).reshape(-1)
+
+
+def checked_basis(box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int) -> Basis:
+    """The features for a user's arguments. `box` has a (low, high) for each state and input."""
+    simplest = 1 + len(box) + len(angles)  # a constant, the signals, and a cosine and a sine for each angle
+    most = checks.count("max_features", max_features, least=simplest, most=capacity.FEATURES)
+    terms = choose_terms(n, len(box) - n, angles, most)
+    centre, spread = box.mean(1), (box[:, 1] - box[:, 0]) / 2
+    if features is None:
+        return Basis(centre, spread, None, None, n, angles, terms)
+    if not callable(features):
+        raise ValueError(f"features must be a JAX function of the state and the action, got {type(features).__name__}")
+    shape = checks.output_shape("features", features, n, len(box) - n)
+    if len(shape) > 1 or not 1 <= np.prod(shape) <= capacity.FEATURES:
+        raise ValueError(f"features must return a vector of 1 to {capacity.FEATURES} numbers, got shape {shape}")
+    known = as_pytree(features)
+    return Basis(centre, spread, known, _sizes(known, n, centre, spread), n, angles, terms)
+
+
+@partial(jax.jit, static_argnums=1)
+def _sizes(features: Features, n: int, centre: Array, spread: Array) -> Array:
+    """The root mean square of each feature over the ranges, so that its unit does not matter."""
+    draws = noise.uniform(jnp.zeros(2, jnp.uint32), jnp.uint32(0), SAMPLES * len(centre)).reshape(SAMPLES, -1)
+    values = jax.vmap(partial(known_features, features, n))(centre + spread * (2 * draws - 1))
+    squares = (jnp.where(jnp.isfinite(values), values, 0) ** 2).mean(0)
+    return jnp.sqrt(jnp.where(squares > 0, squares, 1))

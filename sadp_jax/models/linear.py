@@ -73,3 +73,14 @@ class LinearModel:
         later: dict[str, Any] = {name: arrays.get(name) for name in ("unexcited", "usual_input")}
         later["n_disturbances"] = header.get("n_disturbances", 0)
         return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], **later)
+
+
+def undisturbed(model: Any) -> LinearModel:
+    """A linear model with its measured disturbances held at their usual values, or at 0."""
+    (size, inputs), lags, usual = model.B.shape, model.lags, getattr(model, "usual_input", None)
+    history = History.with_lags(size, inputs, lags)
+    kept, rows = history.signal < history.n + inputs - model.n_disturbances, np.c_[model.A, model.B]
+    held = np.r_[np.zeros(history.n), np.zeros(inputs) if usual is None else usual][history.signal]
+    rows, offset = rows[kept[:size]], (model.offset + rows @ (held * ~kept))[kept[:size]]
+    A, B = np.hsplit(rows[:, kept], [len(rows)])
+    return LinearModel(A, B, offset, lags, getattr(model, "dt", None))

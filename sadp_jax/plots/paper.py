@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from sadp_jax.control.published.build import SCHEMES
+from sadp_jax.control.published.build import VARIANTS
 from sadp_jax.plots import style
 from sadp_jax.studies.paper import SECONDS_PER_STEP, STEPS, CaseStudy
 
@@ -46,7 +46,7 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
     with style.figure(states, "Fig. 2: states under each scheme" + note, 2, sharex=True) as axes:
         for i, (scheme, result) in enumerate(study.results.items()):
             for panel, entry in zip(axes, style.quantiles(result.bands["x"]), strict=True):
-                style.spread(panel, time, entry, i, SCHEMES[scheme].label)
+                style.spread(panel, time, entry, i, VARIANTS[scheme].label)
         axes[0].set(ylabel="x₁")
         axes[1].set(ylabel="x₂", xlabel="time (s)")
         style.legend(axes[0])
@@ -77,7 +77,7 @@ def draw(folder: Path, study: CaseStudy, all_studies: Sequence[CaseStudy], yards
     with style.figure(totals, title, 1, len(all_studies), sharex=True) as axes:
         for panel, each in zip(axes, all_studies, strict=True):
             style.total_costs(
-                panel, {SCHEMES[scheme].label: result.total_cost for scheme, result in each.results.items()}
+                panel, {VARIANTS[scheme].label: result.total_cost for scheme, result in each.results.items()}
             )
             panel.axvline(idle, color="grey", linestyle="--")
             panel.set_title(f"σ = {each.noise:g}")

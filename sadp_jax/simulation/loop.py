@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks, noise
 from sadp_jax.compiler import entrywise
-from sadp_jax.control.controller import Controller, ControllerState, sized
+from sadp_jax.control.controller import Controller, ControllerState, reseeded, sized
 from sadp_jax.control.cost import evaluate
 from sadp_jax.control.report import StepInfo
 from sadp_jax.fallback import Shortcut
@@ -135,7 +135,7 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     control = jax.random.wrap_key_data(streams[:, 2], impl="threefry2x32")
     state = loop.controller.init(control)
     if loop.start is not None:
-        state = loop.start._replace(actor=loop.controller.actor.reseed(loop.start.actor, control))
+        state = reseeded(loop.controller, loop.start, control)
     pending = None if loop.plant.dead_time is None else loop.plant.dead_time.start()
     passed = None if loop.y_limits is None else jnp.zeros_like(loop.y_limits)
     carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, passed)

@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax.control.constraints import interval
 from sadp_jax.control.controller import Controller
+from sadp_jax.control.specification import interval
 
 NAMES = ("violation_share", "violation_peak")
 
 
 def own_limits(controller: Controller) -> tuple[Array, Array] | None:
     """Its `y_min` and `y_max`, if it has them."""
-    found: Any = getattr(controller.actor, "constraints", None)
-    return None if found is None or found.y_min is None else (found.y_min, found.y_max)
+    spec = controller.spec
+    return None if spec is None or spec.y_min is None or spec.y_max is None else (spec.y_min, spec.y_max)
 
 
 def judged_limits(controller: Controller, y_min: ArrayLike | None, y_max: ArrayLike | None, n: int) -> Array | None:

@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from sadp_jax.control.controller import known_sizes
-from sadp_jax.control.estimators.arx.filter import ArxFilter
 from sadp_jax.control.report import too_short_warning
+from sadp_jax.control.schemes import SCHEMES, setting
 from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import MonteCarlo, monte_carlo
 from sadp_jax.studies import statistics
@@ -44,7 +43,7 @@ def run_experiment(
                 controller,
                 *(settings[key] for key in ("seed", "runs", "steps")),
                 reference=experiment.reference,
-                record=_shortness if isinstance(controller.estimator, ArxFilter) else None,
+                record=_shortness if "lags" in SCHEMES[controller.scheme].arguments else None,
                 limit=settings["limit"],
                 **experiment.limits[name],
                 points=points,
@@ -53,7 +52,7 @@ def run_experiment(
             )
             short = results[name].bands.pop("too_short", None)
             if short is not None and (share := np.nan_to_num(short.mean).max()) >= SHORT_SHARE:
-                lags = controller.estimator.history(*known_sizes(controller)).lags  # type: ignore[attr-defined]
+                lags = setting(controller, "lags")
                 warnings.warn(f"{name!r}, in {share:.0%} of its runs: {too_short_warning(lags)}", stacklevel=2)
         return results
 

@@ -10,10 +10,10 @@ import scipy.linalg
 
 from sadp_jax import plants
 from sadp_jax.compiler import kernel, native
+from sadp_jax.control.builders.linear import controller
 from sadp_jax.control.controller import Controller
 from sadp_jax.control.cost import quadratic_cost
-from sadp_jax.control.practical.build import controller
-from sadp_jax.control.published.build import SCHEMES, paper_controller
+from sadp_jax.control.published.build import VARIANTS, paper_controller
 from sadp_jax.control.regressor import quadratic_regressor
 from sadp_jax.pytree import is_double_precision
 from sadp_jax.simulation.single import simulate
@@ -73,8 +73,8 @@ def _actor_gradient(ctl: Controller, A: Any, B: Any, weights: Any, stack: Any, y
 def _scheme_checks(scheme: str, rng: np.random.Generator) -> Iterator[Check]:
     n, m = int(rng.integers(1, 6)), int(rng.integers(1, 4))
     horizon, through_model = (
-        1 if SCHEMES[scheme].horizon == 1 else int(rng.integers(2, 7)),
-        SCHEMES[scheme].through_model,
+        1 if VARIANTS[scheme].horizon == 1 else int(rng.integers(2, 7)),
+        VARIANTS[scheme].through_model,
     )
     A, B, y, stack = (
         rng.normal(size=(n, n)) / n**0.5,
@@ -84,7 +84,7 @@ def _scheme_checks(scheme: str, rng: np.random.Generator) -> Iterator[Check]:
     )
     Q, R = (root @ root.T for root in (rng.normal(size=(n, n)), rng.normal(size=(m, m))))
     weights, C = rng.normal(size=(n + m) * (n + m + 1) // 2), scipy.linalg.block_diag(Q, R)
-    pairs, uses_critic = analytic.rollout(A, B, y, stack), SCHEMES[scheme].has_critic
+    pairs, uses_critic = analytic.rollout(A, B, y, stack), VARIANTS[scheme].has_critic
 
     def J(stack: np.ndarray) -> float:
         zs = analytic.rollout(A, B, y, stack) if through_model else np.hstack([pairs[:, :n], stack])
@@ -108,7 +108,7 @@ def step_checks(cases: int, seed: int) -> Iterator[Check]:
     """The actor's gradient and the regressor's Jacobian, for each scheme at `cases` random sizes."""
     rng = np.random.default_rng(seed)
     for _ in range(cases):
-        for scheme in SCHEMES:
+        for scheme in VARIANTS:
             yield from _scheme_checks(scheme, rng)
 
 

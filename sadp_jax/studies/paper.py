@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from sadp_jax import plants
 from sadp_jax.control.controller import ControllerState
-from sadp_jax.control.published.build import SCHEMES, paper_controller
+from sadp_jax.control.published.build import VARIANTS, paper_controller
 from sadp_jax.control.report import StepInfo
 from sadp_jax.simulation.monte_carlo import SAMPLE_RUNS, MonteCarlo, monte_carlo
 from sadp_jax.studies import statistics
@@ -58,7 +58,7 @@ def _internals(state: ControllerState, info: StepInfo) -> dict[str, Array]:
 def run(noise: float, runs: int, seed: int, progress: Callable[[int], None] | None = None) -> CaseStudy:
     """Run the four schemes under the same noise."""
     plant, results = plants.paper(noise), {}
-    controllers = {scheme: paper_controller(_cost(), scheme) for scheme in SCHEMES}
+    controllers = {scheme: paper_controller(_cost(), scheme) for scheme in VARIANTS}
     stacked = controllers["sadp-q"]
     for scheme, controller in controllers.items():
         record = _internals if controller is stacked else None
@@ -101,7 +101,7 @@ def claims(study: CaseStudy) -> list[Claim]:
     found = []
     for better, worse in RANKINGS:
         gap = statistics.difference(study.results[better].total_cost, study.results[worse].total_cost)
-        claim = f"{SCHEMES[better].label} beats {SCHEMES[worse].label}"
+        claim = f"{VARIANTS[better].label} beats {VARIANTS[worse].label}"
         found.append(Claim(claim, study.noise, "cost difference", gap, _verdict(gap, -np.inf, -np.finfo(float).tiny)))
 
     left = np.linalg.norm(study.weights - study.weights[:, -1:], axis=2)

@@ -13,7 +13,7 @@ from jax import Array
 
 from sadp_jax import capacity, checks
 from sadp_jax.compiler import kernel
-from sadp_jax.control.published.build import SCHEMES
+from sadp_jax.control.schemes import SCHEMES
 from sadp_jax.files.experiment import Experiment, load_experiment
 from sadp_jax.simulation.monte_carlo import monte_carlo
 from sadp_jax.simulation.single import simulate
@@ -67,18 +67,15 @@ def _can_move(key: str, value: np.ndarray) -> bool:
 
 def _starting_values(experiment: Experiment, name: str, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     table = next(table for table in experiment.settings["controllers"] if table["name"] == name)
-    if table["scheme"] == "nonlinear":
-        raise ValueError(f"{name!r} is nonlinear, and its random search has no useful gradient: sweep its settings")
+    if (tuned := SCHEMES[table["scheme"]].tuned) is None:
+        raise ValueError(
+            f"{name!r} is {table['scheme']}, and its random search has no useful gradient: sweep its settings"
+        )
     values = {key: np.asarray(table[key], float) for key in (*POSITIVE, *GAINS, *FREE) if key in table}
-    if table["scheme"] in SCHEMES:
+    if "initial_weights" in values:
         weights = jax.eval_shape(experiment.controllers[name].init, 0).weights
         values["initial_weights"] = np.broadcast_to(values["initial_weights"].ravel(), weights.shape)
-        critic = ("alpha", "initial_weights") if SCHEMES[table["scheme"]].has_critic else ()
-        usual = ["beta", *critic, "filter_drift", "filter_noise", "initial_covariance"]
-    elif table["scheme"] != "practical":
-        usual = [key for key in GAINS if key in values]
-    else:
-        usual = ["probe", *(["prior_weight"] if "prior" in table else [])]
+    usual = [key for key in tuned.split() if key in values and (key != "prior_weight" or "prior" in table)]
     chosen = {checks.choice("a setting to tune", key, values): values[key] for key in names or ()}
     for key, value in chosen.items():
         if not _can_move(key, value):

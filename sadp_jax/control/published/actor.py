@@ -9,20 +9,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from sadp_jax import checks, linalg
+from sadp_jax import checks
 from sadp_jax.control import objectives
-from sadp_jax.control.cost import Cost, evaluate
+from sadp_jax.control.interfaces import Actor
 from sadp_jax.control.objectives import Objective
-from sadp_jax.control.parts import Decision, Last
-from sadp_jax.control.problem import Problem, QFunction
-from sadp_jax.control.report import Report
+from sadp_jax.control.problem import Decision, Model, Problem, QFunction
 from sadp_jax.pytree import pytree, static
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[[Array], optax.GradientTransformation]
 
 
 @pytree
-class GradientActor:
+class GradientActor(Actor[Model]):
     """ū ← ū − β∇J with SGD. The first row is applied, and the stack is not shifted."""
 
     beta: Array
@@ -36,27 +34,17 @@ class GradientActor:
         made = self.optimizer(self.beta) if callable(self.optimizer) else self.optimizer
         return optax.with_extra_args_support(made)
 
-    def init(self, key: Array, m: int) -> tuple[Array, Any]:
-        stack = jnp.tile(checks.per_channel("initial_stack", self.initial_stack, m), (self.horizon, 1))
+    def init(self, key: Array, u0: Array, size: int) -> tuple[Array, Any]:
+        stack = jnp.tile(checks.per_channel("initial_stack", self.initial_stack, len(u0)), (self.horizon, 1))
         return stack, self.transformation().init(stack)
 
-    def pose(self, cost: Cost, model: Any, reference: Array, last: Last) -> Problem:
-        drift = linalg.dot(model.A, reference) - reference
-
-        def predict(x: Array, u: Array) -> Array:
-            return linalg.dot(model.A, x) + linalg.dot(model.B, u) + drift
-
-        return Problem(predict, model.x - reference, jnp.zeros(model.B.shape[1]), partial(evaluate, cost), 1.0)
-
-    def update(self, memory: Any, stack: Array, problem: Problem, q: QFunction, model: Any) -> Decision:
+    def plan(self, memory: Any, problem: Problem[Model], q: QFunction) -> tuple[Any, Decision]:
         J = partial(objectives.total, self.objective, problem, q, through_model=self.through_model)
-        value, gradient = jax.value_and_grad(J)(stack)
-        change, memory = self.transformation().update(gradient, memory, stack, value=value, grad=gradient, value_fn=J)
-        stack = optax.apply_updates(stack, change)
-        return Decision(stack, stack[0], memory, Report())
+        value, slope = jax.value_and_grad(J)(problem.stack)
+        change, memory = self.transformation().update(slope, memory, problem.stack, value=value, grad=slope, value_fn=J)
+        stack = optax.apply_updates(problem.stack, change)
+        terms = objectives.terms(self.objective, problem, q, stack)
+        return memory, Decision(stack, stack[0], terms, objectives.discounted(terms, problem.spec.discount))
 
-    def reset(self, memory: Any, stack: Array) -> tuple[Array, Any]:
+    def reset(self, memory: Any, stack: Array, resting: Array) -> tuple[Array, Any]:
         return stack, memory  # the stack is this actor's whole policy, so it counts as learnt
-
-    def reseed(self, memory: Any, key: Array) -> Any:
-        return memory

@@ -13,11 +13,11 @@ from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost
 from sadp_jax.control.published.actor import GradientActor, Optimizer
 from sadp_jax.control.published.critic import GradientCritic
-from sadp_jax.control.published.estimator import WindowFilter
+from sadp_jax.control.published.estimator import Reference, WindowFilter
 from sadp_jax.pytree import as_pytree
 
 
-class Scheme(NamedTuple):
+class Variant(NamedTuple):
     """How one of the paper's schemes sets the step."""
 
     label: str
@@ -31,11 +31,11 @@ class Scheme(NamedTuple):
         return self.objective is objectives.published
 
 
-SCHEMES = {
-    "gd": Scheme("GD", objectives.running, 1, True),
-    "mpc": Scheme("MPC", objectives.running, 4, True),
-    "adp-q": Scheme("ADP-Q", objectives.published, 1, False),
-    "sadp-q": Scheme("sADP-Q", objectives.published, 4, True),
+VARIANTS = {
+    "gd": Variant("GD", objectives.running, 1, True),
+    "mpc": Variant("MPC", objectives.running, 4, True),
+    "adp-q": Variant("ADP-Q", objectives.published, 1, False),
+    "sadp-q": Variant("sADP-Q", objectives.published, 4, True),
 }
 
 
@@ -84,7 +84,7 @@ def paper_controller(
         n_inputs: m, likewise.
     """
     n, m = declared_sizes(cost, n_states, n_inputs)
-    chosen = SCHEMES[checks.choice("scheme", scheme, SCHEMES)]
+    chosen = VARIANTS[checks.choice("scheme", scheme, VARIANTS)]
     if not callable(optimizer) and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be an optax transformation or a function that makes one, got {optimizer!r}")
     if regressor is not None and not callable(regressor):
@@ -111,4 +111,4 @@ def paper_controller(
         horizon=checks.count("horizon", chosen.horizon if horizon is None else horizon, most=capacity.HORIZON),
         through_model=checks.switch("through_model", chosen.through_model if through_model is None else through_model),
     )
-    return verified(Controller(as_pytree(cost), estimator, critic, actor, n, m))
+    return verified(Controller(as_pytree(cost), estimator, critic, actor, n, m, scheme, target=Reference()))

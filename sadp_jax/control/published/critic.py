@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import checks, linalg
-from sadp_jax.control.problem import Problem
+from sadp_jax.control.problem import Model, Problem
 from sadp_jax.control.regressor import quadratic_regressor, quadratic_value
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree, static
@@ -44,7 +44,7 @@ class GradientCritic:
     def value(self, weights: Array, x: Array, u: Array) -> Array:
         return quadratic_value(weights, x, u) if self.regressor is None else linalg.dot(weights, self._features(x, u))
 
-    def update(self, weights: Array, problem: Problem, u: Array) -> tuple[Array, Report]:
+    def update(self, weights: Array, problem: Problem[Model], u: Array) -> tuple[Array, Report]:
         if self.steps == 0:
             return weights, Report()
         phi = self._features(problem.x, u)

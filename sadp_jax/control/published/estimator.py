@@ -1,12 +1,18 @@
 """The Kalman filter over a window of transitions (section 3 of the paper)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
+from sadp_jax.control.cost import Cost
+from sadp_jax.control.interfaces import Estimator
+from sadp_jax.control.problem import Evidence, Problem
 from sadp_jax.control.report import Report
+from sadp_jax.control.specification import Specification
+from sadp_jax.models.linear import LinearModel
 from sadp_jax.pytree import pytree, select, static
 
 
@@ -25,9 +31,24 @@ class WindowModel(NamedTuple):
         """The published model has no constant term."""
         return jnp.zeros_like(self.x)
 
+    def step(self, x: Array, u: Array) -> Array:
+        return linalg.dot(self.A, x) + linalg.dot(self.B, u)
+
+    def evidence(self, spec: Specification) -> Evidence:
+        return Evidence(jnp.zeros(len(self.x), bool), spec.u0)
+
 
 @pytree
-class WindowFilter:
+class Reference:
+    """The target is the reference under no input. The model is linear, so it only gains a constant there."""
+
+    def aim(self, cost: Cost, problem: Problem[WindowModel]) -> Problem[WindowModel]:
+        drift = linalg.dot(problem.model.A, problem.reference) - problem.reference
+        return replace(problem, predict=lambda x, u: problem.model.step(x, u) + drift)
+
+
+@pytree
+class WindowFilter(Estimator[WindowModel]):
     """P ← P + qI, then one correction with the whole window as a measurement of covariance ρI."""
 
     drift: Array  # q
@@ -56,6 +77,9 @@ class WindowFilter:
 
     def model(self, state: WindowModel) -> WindowModel:
         return state
+
+    def learnt(self, state: WindowModel) -> LinearModel:
+        return LinearModel.of(state)
 
     def reset(self, model: WindowModel) -> WindowModel:
         return model._replace(past=jnp.zeros_like(model.past), started=jnp.array(False))

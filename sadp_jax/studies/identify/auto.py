@@ -32,8 +32,13 @@ def most_lags(n: int, m: int, rows: int) -> int:
 
 @partial(jax.jit, static_argnums=0)
 def _converged(history: History, data: Data, probe: jax.Array) -> fit.Fit:
-    blank = fit.unfitted(history, prior.default_guess(history), False, jnp.ones(history.n + history.m), probe)
-    return jax.lax.fori_loop(0, REFITS, lambda _, last: fit.refit(history, probe, last), blank._replace(data=data))
+    tuning = fit.Tuning()
+    blank = fit.unfitted(
+        tuning, history, prior.default_guess(tuning.kernel, history), False, jnp.ones(history.n + history.m), probe
+    )
+    return jax.lax.fori_loop(
+        0, REFITS, lambda _, last: fit.refit(tuning, history, probe, last), blank._replace(data=data)
+    )
 
 
 def estimate(history: History, zs: np.ndarray, ys: np.ndarray) -> Found:

@@ -1,28 +1,21 @@
-"""The practical estimator: a Kalman filter on the coefficients of an ARX model, and the tests that watch it."""
+"""A Kalman filter on the coefficients of an ARX model, and the tests that watch it."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import capacity, linalg
-from sadp_jax.control.estimators.arx import (
-    changes,
-    disturbances,
-    fit,
-    innovation,
-    level,
-    prior,
-    readings,
-    residuals,
-)
+from sadp_jax.control.estimators.arx import changes, fit, innovation, level, prior, readings, residuals
 from sadp_jax.control.estimators.arx.innovation import Innovation
-from sadp_jax.control.estimators.arx.model import Model, Validation
-from sadp_jax.control.estimators.arx.state import Estimate
-from sadp_jax.control.report import Report
+from sadp_jax.control.estimators.arx.model import ArxModel, EvidenceTuning
+from sadp_jax.control.estimators.arx.state import Disturbances, Estimate
+from sadp_jax.control.interfaces import Estimator
+from sadp_jax.control.report import Plan, Report
 from sadp_jax.models.history import History
+from sadp_jax.models.linear import LinearModel
+from sadp_jax.models.structure import Structure, structure
 from sadp_jax.pytree import pytree, select, static
 
 AUTO_SIZE = 48  # lags·(n + m)
-ESTABLISHED = 20.0  # degrees of freedom from which a model is kept as the guess when the plant changes
 
 
 def auto_lags(n: int, m: int) -> int:
@@ -31,7 +24,7 @@ def auto_lags(n: int, m: int) -> int:
 
 
 @pytree
-class ArxFilter:
+class ArxFilter(Estimator[ArxModel]):
     """Learns x⁺ = Ax + Bu + c from the transitions that it is shown."""
 
     input_scale: Array  # (m,)
@@ -42,6 +35,13 @@ class ArxFilter:
     lags: int | None = static()  # None: `auto_lags`, once the sizes are known
     offset: bool = static()
     n_disturbances: int = static(default=0)
+    fitting: fit.Tuning = static(default=fit.Tuning())
+    drifting: level.Tuning = static(default=level.Tuning())
+    outliers: innovation.Tuning = static(default=innovation.Tuning())
+    believing: readings.Tuning = static(default=readings.Tuning())
+    changing: changes.Tuning = static(default=changes.Tuning())
+    omitted_lags: residuals.Tuning = static(default=residuals.Tuning())
+    evidence: EvidenceTuning = static(default=EvidenceTuning())
 
     def history(self, n: int, m: int) -> History:
         """The layout of the state, in which the disturbances count as further inputs."""
@@ -56,16 +56,16 @@ class ArxFilter:
     def init(self, n: int, m: int) -> Estimate:
         history, k = self.history(n, m), self.n_disturbances
         scales, u0 = (jnp.pad(jnp.broadcast_to(part, m), (0, k)) for part in (self.input_scale, self.u0))
-        guess, worth, constant = prior.default_guess(history), jnp.ones(n + m + k), jnp.zeros(n)
+        guess, worth, constant = prior.default_guess(self.fitting.kernel, history), jnp.ones(n + m + k), jnp.zeros(n)
         if self.prior is not None:
             guess, worth, constant = self.prior[:, :-1], worth * self.prior_weight, self.prior[:, -1]
         return Estimate(
-            fit.unfitted(history, guess, self.prior is not None, worth, scales),
+            fit.unfitted(self.fitting, history, guess, self.prior is not None, worth, scales),
             level.start(jnp.zeros(history.size + m + k), constant, free=self.offset),
             readings.start(history, u0),
             changes.start(n, m + k),
-            residuals.start(history),
-            disturbances.start(k) if k else None,
+            residuals.start(self.omitted_lags, history),
+            Disturbances(jnp.zeros(k), jnp.zeros(k, bool), jnp.zeros(k)) if k else None,
             first_input=u0[:m],
             placed=jnp.array(not self.offset),
         )
@@ -74,19 +74,19 @@ class ArxFilter:
         tests = state.tests._replace(cusum=jnp.zeros_like(state.tests.cusum))
         return state._replace(readings=readings.restart(state.readings), tests=tests)
 
-    def model(self, state: Estimate) -> Model:
+    def learnt(self, state: Estimate) -> LinearModel:
+        return LinearModel.of(state)
+
+    def plan(self, state: Estimate, stack: Array) -> Plan:
+        outputs, _, noise, error = self.model(state).forecast(stack)
+        return Plan(stack, outputs, jnp.sqrt(noise + error))
+
+    def structure(self, state: Estimate) -> Structure:
+        return structure(state.history, state.fit.rows, state.fit.root, state.noise)
+
+    def model(self, state: Estimate) -> ArxModel:
         history, found, m = state.history, state.fit, len(state.first_input)
-        validation = Validation(
-            samples=found.data.samples.max(),
-            freedom=jnp.maximum(found.freedom + found.worth[history.n :][:m] - 1, 0),
-            excitation=found.excitation[:m],
-            confirmed=state.tests.support[:m] >= 1,
-            too_short=state.correlations.alarm >= 1,
-            suspected_short=state.correlations.suspicious,
-            doubt=state.readings.doubt,
-            lost=readings.is_lost(state.readings),
-        )
-        return Model(
+        return ArxModel(
             rows=found.rows,
             usual=state.level.z,
             usual_next=state.level.y,
@@ -96,9 +96,16 @@ class ArxFilter:
             noise=found.noise,
             offset_variance=state.level.variance,
             disturbance=state.disturbances and state.disturbances.value,
-            rest=state.first_input,
+            first_input=state.first_input,
             recent_input=state.readings.recent_input[:m],
-            validation=validation,
+            samples=found.data.samples.max(),
+            freedom=jnp.maximum(found.freedom + found.worth[history.n :][:m] - 1, 0),
+            excitation=found.excitation[:m],
+            confirmed=state.tests.support[:m] >= 1,
+            maybe_short=(state.correlations.alarm >= 1) | state.correlations.suspicious,
+            doubt=state.readings.doubt,
+            lost=state.readings.doubt > self.believing.lost,
+            tuning=self.evidence,
         )
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
@@ -107,18 +114,20 @@ class ArxFilter:
         u = jnp.where(jnp.isfinite(u), u, model.recent_input)
         state = state._replace(first_input=jnp.where(first, u, state.first_input))
         if (before := state.disturbances) is not None:  # the last ones have acted, and the new ones are yet to
-            now = disturbances.observe(before, y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
+            now = before.observe(y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
             y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])
             state, applied = state._replace(disturbances=now), applied & (before.seen.all() | first)
         measured = jnp.isfinite(y)
-        past = readings.repair(state.readings, model, y, u)
+        past = readings.repair(self.believing, state.readings, model, y, u)
         z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
         y = jnp.where(measured, y, jnp.where(jnp.isfinite(predicted) & ~first, predicted, past.x[: history.n]))
 
-        usable = measured.all() & applied & readings.are_measured(past, history.lags)
+        usable = measured.all() & applied & readings.are_measured(self.believing, past, history.lags)
         state, surprised, changed = self._learn_if(usable, state._replace(readings=past), z, y)
         state = state._replace(
-            readings=readings.advance(state.readings, model, y, u, (measured, applied), surprised & ~changed),
+            readings=readings.advance(
+                self.believing, state.readings, model, y, u, (measured, applied), surprised & ~changed
+            ),
             correlations=residuals.remember(state.correlations, history, z, first),
         )
         if self.offset:
@@ -138,26 +147,20 @@ class ArxFilter:
         usable &= sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
         z, y = jnp.where(usable, z, state.level.z), jnp.where(usable, y, state.level.y)
         seen = innovation.measure(
-            state.fit, state.history, state.level, z, y, state.readings.motion, self.scales(state)
+            self.outliers, state.fit, state.history, state.level, z, y, state.readings.motion, self.scales(state)
         )
         learnt, changed = self._learn(state, z, y, seen)
         learnt = select(changed, self._forget(state, z, y), learnt)
-        parts = (
-            learnt.fit.rows,
-            learnt.fit.root,
-            learnt.noise,
-            learnt.fit.kernel.own,
-            learnt.readings.motion,
-            learnt.correlations.squares,
-        )
+        found, sums = learnt.fit, (learnt.readings.motion, learnt.correlations.squares)
+        parts = (found.rows, found.root, found.noise, found.kernel.own, *sums)
         usable &= jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
         return select(usable, learnt, state), usable & seen.surprised, usable & changed
 
     def _learn(self, state: Estimate, z: Array, y: Array, seen: Innovation) -> tuple[Estimate, Array]:
         history, past, probe = state.history, state.readings, self.scales(state)
-        means, shift = (
-            level.drift(state.level, seen.score, seen.weight) if self.offset else (state.level, jnp.zeros(()))
-        )
+        means, shift = state.level, jnp.zeros(())
+        if self.offset:
+            means, shift = level.drift(self.drifting, means, seen.score, seen.weight)
         weight = level.is_known(means) / (1 / seen.weight + means.variance)
         tests, changed = self._test(state, z, y, seen, weight / seen.weight, shift)
 
@@ -165,15 +168,19 @@ class ArxFilter:
         move, scale = y - z[: history.n], linalg.sqrt(weight)
         counts = 1.0 * (((move != 0) | ((state.noise == 0) & (seen.error != 0))) & (weight > 0))
         sample = scale * jnp.concatenate([z - means.z, y - means.y])
-        found = fit.absorb(state.fit, history, sample[: len(z)], sample[len(z) :], counts, probe, self.memory)
+        found = fit.absorb(
+            self.fitting, state.fit, history, sample[: len(z)], sample[len(z) :], counts, probe, self.memory
+        )
         older = scale * residuals.candidates(state.correlations, history, z, probe)
         correlations = residuals.add(state.correlations, sample, older, scale * move, self.memory)
         return state._replace(
             fit=found,
             level=level.follow(means, z, y, seen.weight) if self.offset else means,
-            readings=past._replace(motion=past.motion + readings.RECENT * (seen.weight * seen.move**2 - past.motion)),
+            readings=past._replace(
+                motion=past.motion + self.believing.recent * (seen.weight * seen.move**2 - past.motion)
+            ),
             tests=tests,
-            correlations=residuals.test(correlations, history, found, probe, older),
+            correlations=residuals.test(self.omitted_lags, correlations, history, found, probe, older),
         ), changed
 
     def _test(
@@ -185,18 +192,22 @@ class ArxFilter:
             return jnp.clip(history.by_signal(state.fit.rows * of)[:, history.n :] * seen.scale[:, None], -1e9, 1e9)
 
         moves = z - state.readings.last
-        moves *= jnp.abs(moves) >= changes.LEAST_MOVE * history.steady(jnp.zeros(history.n), self.scales(state))
-        tests = changes.cusum(state.tests, score, effects(z - state.level.z), steady, history.lags)
-        tests = changes.confirm(tests, score, effects(moves), jnp.maximum(seen.surprised, shift))
-        tests, false_start = changes.opening(tests, seen.weight**0.5 * seen.error, y - z[: history.n], state.fit.age)
+        moves *= jnp.abs(moves) >= self.changing.least_move * history.steady(jnp.zeros(history.n), self.scales(state))
+        tests = changes.cusum(self.changing, state.tests, score, effects(z - state.level.z), steady, history.lags)
+        tests = changes.confirm(self.changing, tests, score, effects(moves), jnp.maximum(seen.surprised, shift))
+        tests, false_start = changes.opening(
+            self.changing, tests, seen.weight**0.5 * seen.error, y - z[: history.n], state.fit.age
+        )
         return tests, (tests.cusum > 1).any() | false_start
 
     def _forget(self, state: Estimate, z: Array, y: Array) -> Estimate:
         """Drop the data. An established model stays as a weak guess."""
-        history, established = state.history, state.fit.freedom > ESTABLISHED
-        guess = jnp.where(established, state.fit.rows, prior.default_guess(history))
+        history, established = state.history, state.fit.freedom > self.changing.established
+        guess = jnp.where(established, state.fit.rows, prior.default_guess(self.fitting.kernel, history))
         return state._replace(
-            fit=fit.unfitted(history, guess, established, jnp.ones_like(state.fit.worth), self.scales(state)),
+            fit=fit.unfitted(
+                self.fitting, history, guess, established, jnp.ones_like(state.fit.worth), self.scales(state)
+            ),
             level=level.start(history.steady(y, z[-history.m :]), y, free=True) if self.offset else state.level,
             tests=changes.start(history.n, history.m),
             correlations=residuals.forget(state.correlations),

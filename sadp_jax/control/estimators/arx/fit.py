@@ -11,8 +11,14 @@ from sadp_jax.control.estimators.arx import prior
 from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 
-# A model with more regressors than this is solved for at every step only while it is young.
-LONG, YOUNG, REFIT_EVERY = 16, 64, 4
+
+class Tuning(NamedTuple):
+    """A long model is solved for at every step only while it is young."""
+
+    long: int = 16  # regressors
+    young: int = 64  # samples
+    refit_every: int = 4
+    kernel: prior.Tuning = prior.Tuning()
 
 
 class Fit(NamedTuple):
@@ -31,30 +37,38 @@ class Fit(NamedTuple):
     age: Array  # counts the samples as far as `absorb` needs it
 
 
-def unfitted(history: History, guess: Array, informed: Array | bool, worth: Array, probe: Array) -> Fit:
+def unfitted(tuning: Tuning, history: History, guess: Array, informed: Array | bool, worth: Array, probe: Array) -> Fit:
     """The guess alone."""
-    data, kernel, none = regression.no_data(*guess.shape), prior.start(history, worth), jnp.zeros(history.n)
-    root = linalg.diagonal_matrix(1 / prior.scales(kernel, history, data, none, none, probe))
+    data, kernel, none = (
+        regression.no_data(*guess.shape),
+        prior.start(tuning.kernel, history, worth),
+        jnp.zeros(history.n),
+    )
+    root = linalg.diagonal_matrix(1 / prior.scales(tuning.kernel, kernel, history, data, none, none, probe))
     zero, age = jnp.zeros(()), jnp.zeros((), jnp.int32)
     return Fit(guess, jnp.asarray(informed), worth, data, kernel, guess, root, none, zero, jnp.zeros(history.m), age)
 
 
-def absorb(fit: Fit, history: History, z: Array, y: Array, counts: Array, probe: Array, memory: Array) -> Fit:
+def absorb(
+    tuning: Tuning, fit: Fit, history: History, z: Array, y: Array, counts: Array, probe: Array, memory: Array
+) -> Fit:
     """Take in a sample, which `counts` towards each output's noise."""
-    age = fit.age + 1 - REFIT_EVERY * (fit.age + 1 >= YOUNG + REFIT_EVERY)
+    age = fit.age + 1 - tuning.refit_every * (fit.age + 1 >= tuning.young + tuning.refit_every)
     fit = fit._replace(data=regression.absorb(fit.data, z, y, counts, memory), age=age)
-    if len(z) <= LONG:
-        return refit(history, probe, fit)
-    return lax.cond(age <= YOUNG, partial(refit, history, probe), lambda same: same, fit)
+    if len(z) <= tuning.long:
+        return refit(tuning, history, probe, fit)
+    return lax.cond(age <= tuning.young, partial(refit, tuning, history, probe), lambda same: same, fit)
 
 
-def refit(history: History, probe: Array, fit: Fit) -> Fit:
+def refit(tuning: Tuning, history: History, probe: Array, fit: Fit) -> Fit:
     """Solve for the coefficients under the last prior, and improve the prior and the noise for the next time."""
-    guess = jnp.where(fit.informed, fit.guess, prior.default_guess(history, fit.rows))
+    guess = jnp.where(fit.informed, fit.guess, prior.default_guess(tuning.kernel, history, fit.rows))
     data = regression.about(fit.data, guess)
     guess_error = linalg.divide(data.squares + (data.factor[:, len(data.factor) :] ** 2).sum(0), data.samples)
     noise = jnp.where(fit.noise > 0, fit.noise, guess_error)
-    found = regression.posterior(data, prior.scales(fit.kernel, history, data, noise, guess_error, probe))
+    found = regression.posterior(
+        data, prior.scales(tuning.kernel, fit.kernel, history, data, noise, guess_error, probe)
+    )
 
     # While the data can be fitted exactly, the residuals say nothing of the noise, and the guess's errors stand in.
     freedom = jnp.maximum(data.samples - found.determined.sum(), 0)
@@ -62,8 +76,8 @@ def refit(history: History, probe: Array, fit: Fit) -> Fit:
     noise = (data.samples > 0) * (found.squares + stand_in * guess_error) / (freedom + stand_in)
     return fit._replace(
         guess=guess,
-        kernel=prior.improve(fit.kernel, history, found, noise, freedom.max(), fit.worth),
-        rows=guess + prior.sparsify(found, data, noise, freedom),
+        kernel=prior.improve(tuning.kernel, fit.kernel, history, found, noise, freedom.max(), fit.worth),
+        rows=guess + prior.sparsify(tuning.kernel, found, data, noise, freedom),
         root=found.root,
         noise=noise,
         freedom=freedom.max(),

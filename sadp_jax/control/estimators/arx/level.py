@@ -5,6 +5,7 @@ offset and leaves the dynamics alone, which is also the integral action.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,16 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.pytree import pytree, static
 
-# The offset's drift in a step, in standard deviations of the noise: always, and on top just after it has shifted.
-DRIFT, MOBILE_DRIFT = 0.005, 0.06
-CALMING = 0.99
-RATES = (0.2, 0.03)  # of two averages of the errors, for large shifts and for small ones
-# A shift begins where an average's square is so many of its variances, and is sure at so many more.
-SHIFT, FULL_SHIFT = 9.0, 8.0
+
+class Tuning(NamedTuple):
+    """How fast the offset may move."""
+
+    drift: float = 0.005  # in a step, in standard deviations of the noise
+    mobile_drift: float = 0.06  # on top, just after it has shifted
+    calming: float = 0.99  # the share of that which is left a step later
+    rates: tuple[float, float] = (0.2, 0.03)  # of two averages of the errors, for large shifts and for small ones
+    shift: float = 9.0  # a shift begins where an average's square is this many of its variances,
+    full_shift: float = 8.0  # and is sure at this many more
 
 
 @pytree
@@ -35,7 +40,7 @@ class Level:
 
 def start(z: Array, y: Array, *, free: bool) -> Level:
     """A level that is unknown if it is `free`, and otherwise fixed."""
-    return Level(z, y, jnp.asarray(free / linalg.epsilon(), float), jnp.zeros((len(RATES), len(y))), jnp.ones(()), free)
+    return Level(z, y, jnp.asarray(free / linalg.epsilon(), float), jnp.zeros((2, len(y))), jnp.ones(()), free)
 
 
 def is_known(level: Level) -> Array:
@@ -43,17 +48,21 @@ def is_known(level: Level) -> Array:
     return level.variance < 0.01 / linalg.epsilon()
 
 
-def drift(level: Level, score: Array, weight: Array) -> tuple[Level, Array]:
+def drift(tuning: Tuning, level: Level, score: Array, weight: Array) -> tuple[Level, Array]:
     """Let the offset move; far, if the errors keep one sign (the tracking signal of Trigg and Leach, 1967).
 
     Also says how sure such a shift is, from 0 to 1. One error alone, however large, is never a shift.
     """
-    rates = np.array(RATES)[:, None]
+    rates = np.array(tuning.rates)[:, None]
     bias = level.bias + rates * (jnp.clip(score, -4, 4) - level.bias)
-    shift = (jnp.maximum(bias**2 * (2 - rates) / rates - SHIFT, 0) / FULL_SHIFT * (rates / RATES[0]) ** 2).max()
+    shift = (
+        jnp.maximum(bias**2 * (2 - rates) / rates - tuning.shift, 0)
+        / tuning.full_shift
+        * (rates / tuning.rates[0]) ** 2
+    ).max()
     sure = jnp.minimum(shift, 1)
-    mobility = jnp.maximum(CALMING * level.mobility, sure)
-    variance = level.variance + (DRIFT + MOBILE_DRIFT * mobility) ** 2 + shift / weight
+    mobility = jnp.maximum(tuning.calming * level.mobility, sure)
+    variance = level.variance + (tuning.drift + tuning.mobile_drift * mobility) ** 2 + shift / weight
     return replace(level, variance=variance, bias=bias, mobility=mobility), sure
 
 

@@ -1,30 +1,28 @@
-"""What the estimator tells the critic and the actor: a prediction, its uncertainty, and how far it has been checked."""
+"""What the ARX filter tells the other parts: a prediction, its uncertainty, and how far it has been checked."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from sadp_jax import linalg
+from sadp_jax.control.problem import Evidence
+from sadp_jax.control.specification import Specification
 from sadp_jax.linalg import dot
 from sadp_jax.models.history import History
 
 
-class Validation(NamedTuple):
-    """What the data say of the model beyond its covariance."""
+class EvidenceTuning(NamedTuple):
+    """When an input counts as known."""
 
-    samples: Array  # since the plant last changed
-    freedom: Array  # (m,): the degrees of freedom of the noise estimate, with what a prior is worth for each input
-    excitation: Array  # (m,): the sum of the squared input moves that the other regressors do not explain
-    confirmed: Array  # (m,): since the last surprise, moves of this input have had their predicted effect
-    too_short: Array
-    suspected_short: Array
-    doubt: (
-        Array  # (n,): how far an output that is missing may be from its prediction, in standard deviations of the noise
-    )
-    lost: Array  # (n,): this output has been predicted for longer than can be trusted
+    significant: float = 16.0  # the square of its lasting effect is this many variances
+    patience: float = 200.0  # or its moves add up to this many squared probes, and have shown no such effect
+    few: float = 3.0  # with this many degrees of freedom,
+    few_per_lag: float = 0.2  # and this many more for each lag, evidence counts half
 
 
-class Model(NamedTuple):
+class ArxModel(NamedTuple):
     """y⁺ = usual_next + rows·(z - usual), for z = (x, u, d) of size D, with d the measured disturbances."""
 
     rows: Array  # (n, D)
@@ -36,9 +34,16 @@ class Model(NamedTuple):
     noise: Array  # (n,): the variance of a one-step prediction's error
     offset_variance: Array  # in noise variances
     disturbance: Array | None  # the present d
-    rest: Array  # (m,): the input that held the plant when the episode began
+    first_input: Array  # (m,): the input that held the plant when the episode began
     recent_input: Array  # (m,)
-    validation: Validation
+    samples: Array  # since the plant last changed
+    freedom: Array  # (m,): the degrees of freedom of the noise estimate, with what a prior is worth for each input
+    excitation: Array  # (m,): the sum of the squared input moves that the other regressors do not explain
+    confirmed: Array  # (m,): since the last surprise, moves of this input have had their predicted effect
+    maybe_short: Array  # there are signs that it has too few lags
+    doubt: Array  # (n,): how far a missing output may be from its prediction, in standard deviations of the noise
+    lost: Array  # (n,): that is too far
+    tuning: EvidenceTuning
 
     @property
     def history(self) -> History:
@@ -48,7 +53,7 @@ class Model(NamedTuple):
     @property
     def actions(self) -> slice:
         """Where u is in z."""
-        return slice(len(self.x), len(self.x) + len(self.rest))
+        return slice(len(self.x), len(self.x) + len(self.first_input))
 
     def inputs(self, u: Array) -> Array:
         """(u, d)."""
@@ -58,10 +63,51 @@ class Model(NamedTuple):
         """The next measurement."""
         return self.usual_next + dot(self.rows, jnp.concatenate([x, inputs]) - self.usual)
 
+    def step(self, x: Array, u: Array) -> Array:
+        return self.history.advance(x, self.inputs(u), self.output(x, self.inputs(u)))
+
     def by_input(self, values: Array) -> Array:
         """Sum the last axis, which runs over z, over the lags of each of the m inputs."""
-        return self.history.by_signal(values)[..., len(self.rows) :][..., : len(self.rest)]
+        return self.history.by_signal(values)[..., len(self.rows) :][..., : len(self.first_input)]
 
     def steady_input_errors(self) -> Array:
         """The standard error of each input's effect summed over its lags, shape (m,), in those of the noise."""
         return jnp.sqrt((self.by_input(self.root.T) ** 2).sum(0))
+
+    def significance(self) -> Array:
+        """The evidence, shape (m,), that each input has a lasting effect: 1 is enough, and chance gives about 0."""
+        effects, tuning = self.by_input(self.rows), self.tuning
+        errors = jnp.outer(linalg.sqrt(self.noise), self.steady_input_errors()) + linalg.epsilon() * jnp.abs(effects)
+        share = self.freedom / (self.freedom + tuning.few + tuning.few_per_lag * self.history.lags)
+        return (share * (linalg.divide(effects, errors) ** 2).sum(0) - len(effects)) / tuning.significant
+
+    def tried(self, probe: Array) -> Array:
+        """Which inputs, shape (m,), have been moved so much that an effect worth having would have shown."""
+        return self.excitation >= self.tuning.patience * probe**2
+
+    def evidence(self, spec: Specification) -> Evidence:
+        tried, shown = self.tried(spec.probe), self.significance() >= 1
+        rest, proven = jnp.where(spec.has_u0, spec.u0, self.first_input), (tried | (shown & self.confirmed)).all()
+        return Evidence(self.lost, rest, known=tried | shown, proven=proven, failed=~shown.any(), last=self.last)
+
+    def forecast(self, stack: Array) -> tuple[Array, Array, Array, Array]:
+        """The outputs under a stack, their slopes by it, and their variances from the noise and from the model."""
+        horizon, n = len(stack), len(self.rows)
+
+        def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            inputs = self.inputs(step[0])
+            y = self.output(x, inputs) + step[1]
+            return self.history.advance(x, inputs, y), (y, jnp.concatenate([x, inputs]))
+
+        def roll(steps: Array) -> tuple[Array, tuple[Array, Array]]:
+            ys, zs = lax.scan(advance, self.x, (steps[:, :-n], steps[:, -n:]))[1]
+            return ys, (ys, zs)
+
+        slopes, (ys, zs) = jax.jacfwd(roll, has_aux=True)(jnp.pad(stack, ((0, 0), (0, n))))
+        echoes = slopes[..., -n:].swapaxes(2, 3)  # (H, n, n, H): of an error in one output at one step
+        # The same wrong coefficient acts at every step, so its errors are summed before they are squared.
+        level = jnp.full((horizon, 1), linalg.sqrt(jnp.minimum(self.offset_variance, 1)))
+        causes = jnp.concatenate([dot(zs - self.usual, self.root), level], 1)
+        error = (dot(echoes.reshape(-1, horizon), causes) ** 2).sum(1).reshape(horizon, n, n)
+        error += (echoes[..., 0] * self.doubt) ** 2
+        return ys, slopes[..., :-n], dot((echoes**2).sum(-1), self.noise), dot(error, self.noise)

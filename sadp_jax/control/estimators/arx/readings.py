@@ -6,16 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.estimators.arx.model import Model
+from sadp_jax.control.estimators.arx.model import ArxModel
 from sadp_jax.models.history import History
 from sadp_jax.solvers import regression
 
-RECENT = 0.1  # the weight of the newest sample in short averages
-SUSPECTS = 3  # surprising readings in a row that may yet turn out to be bad
-BETTER = 9.0  # times smaller a squared error must be without them
-FEW_LAGS = 4
-PRECISE = 0.4  # the least that a step adds to the doubt, where the noise is nothing beside the plant's moves
-LOST = 40.0  # standard deviations of the noise, by which a prediction may have drifted
+
+class Tuning(NamedTuple):
+    """Which readings and predictions are believed."""
+
+    recent: float = 0.1  # the weight of the newest sample in short averages
+    suspects: int = 3  # surprising readings in a row that may yet turn out to be bad
+    better: float = 9.0  # times smaller a squared error must be without them
+    few_lags: int = 4  # a model with more may learn from a past that is partly predicted
+    precise: float = 0.4  # the least that a step adds to the doubt, where the noise is nothing beside the plant's moves
+    lost: float = 40.0  # standard deviations of the noise, by which a prediction may have drifted
 
 
 class Readings(NamedTuple):
@@ -43,45 +47,44 @@ def restart(readings: Readings) -> Readings:
     return readings._replace(streak=jnp.full_like(readings.streak, -1), suspects=jnp.zeros_like(readings.suspects))
 
 
-def repair(readings: Readings, model: Model, y: Array, u: Array) -> Readings:
+def repair(tuning: Tuning, readings: Readings, model: ArxModel, y: Array, u: Array) -> Readings:
     """Surprising readings were bad if the next fits far better without them (the additive outlier of Fox, 1972)."""
     with_them, without = (
         (linalg.divide(jnp.where(jnp.isfinite(y), y - model.output(x, u), 0), linalg.sqrt(model.noise)) ** 2).sum()
         for x in (readings.x, readings.shadow)
     )
-    bad = (readings.suspects > 0) & (BETTER * without < with_them)
+    bad = (readings.suspects > 0) & (tuning.better * without < with_them)
     return readings._replace(x=jnp.where(bad, readings.shadow, readings.x), suspects=readings.suspects * ~bad)
 
 
-def are_measured(readings: Readings, lags: int) -> Array:
+def are_measured(tuning: Tuning, readings: Readings, lags: int) -> Array:
     """Whether x can be learnt from. A long model would never be whole, so predictions may fill in its older part."""
-    return readings.streak > (lags if lags <= FEW_LAGS else 0)
+    return readings.streak > (lags if lags <= tuning.few_lags else 0)
 
 
-def is_lost(readings: Readings) -> Array:
-    """Which outputs, shape (n,), have been predicted for longer than can be trusted."""
-    return readings.doubt > LOST
-
-
-def advance(old: Readings, model: Model, y: Array, u: Array, known: tuple[Array, Array], surprised: Array) -> Readings:
+def advance(
+    tuning: Tuning, old: Readings, model: ArxModel, y: Array, u: Array, known: tuple[Array, Array], surprised: Array
+) -> Readings:
     """The past after u has led to y. `known` says which entries of y were measured, and whether u was."""
     history, first, (measured, applied) = model.history, old.streak < 0, known
     z = jnp.concatenate([old.x, u])
     x = jnp.where(first, history.steady(y, u)[: history.size], history.advance(old.x, u, y))
     shadow = jnp.where(old.suspects > 0, old.shadow, old.x)
-    suspects = surprised * (old.suspects + 1) * (old.suspects < SUSPECTS)
+    suspects = surprised * (old.suspects + 1) * (old.suspects < tuning.suspects)
     shadow = jnp.where(suspects > 0, history.advance(shadow, u, model.output(shadow, u)), x)
     # The errors of a model add up, at worst, in a straight line; those of a young one are larger than it knows.
-    youth = LOST / (1 + model.validation.freedom.min()) ** 2
-    own = jnp.clip(linalg.divide(LOST * linalg.sqrt(model.noise), linalg.sqrt(old.largest_motion)), PRECISE, 1)
+    youth = tuning.lost / (1 + model.freedom.min()) ** 2
+    own = jnp.clip(
+        linalg.divide(tuning.lost * linalg.sqrt(model.noise), linalg.sqrt(old.largest_motion)), tuning.precise, 1
+    )
     drift = jnp.sqrt(own**2 + regression.leverage(model.root, z - model.usual) + youth**2)
     return old._replace(
         x=x,
         shadow=shadow,
         suspects=suspects,
-        streak=measured.all() * (applied * jnp.clip(old.streak, 0, FEW_LAGS) + 1),
-        doubt=jnp.where(measured, 0, jnp.fmin(old.doubt + drift + 2 * LOST * first, 2 * LOST)),
+        streak=measured.all() * (applied * jnp.clip(old.streak, 0, tuning.few_lags) + 1),
+        doubt=jnp.where(measured, 0, jnp.fmin(old.doubt + drift + 2 * tuning.lost * first, 2 * tuning.lost)),
         last=z,
         largest_motion=jnp.maximum(old.largest_motion, old.motion),
-        recent_input=old.recent_input + jnp.where(first, 1, RECENT) * (u - old.recent_input),
+        recent_input=old.recent_input + jnp.where(first, 1, tuning.recent) * (u - old.recent_input),
     )

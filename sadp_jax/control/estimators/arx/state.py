@@ -6,12 +6,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax.control.estimators.arx.changes import Tests
-from sadp_jax.control.estimators.arx.disturbances import Disturbances
 from sadp_jax.control.estimators.arx.fit import Fit
 from sadp_jax.control.estimators.arx.level import Level
 from sadp_jax.control.estimators.arx.readings import Readings
 from sadp_jax.control.estimators.arx.residuals import Correlations
 from sadp_jax.models.history import History, history_shift
+
+
+class Disturbances(NamedTuple):
+    """Measured disturbances are further inputs of the model, whose size nobody has told. Shapes are (k,)."""
+
+    value: Array  # the last that was measured
+    seen: Array  # whether there has been one
+    scale: Array  # the largest distance from the mean so far, which takes the place of an input's probe
+
+    def observe(self, reading: Array, mean: Array, has_mean: Array) -> "Disturbances":
+        """A missing value is taken to have stayed."""
+        fresh = jnp.isfinite(reading)
+        value = jnp.where(fresh, reading, self.value)
+        return Disturbances(value, self.seen | fresh, jnp.maximum(self.scale, has_mean * jnp.abs(value - mean)))
 
 
 class Estimate(NamedTuple):

@@ -4,23 +4,32 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sadp_jax import linalg
 from sadp_jax.control.estimators.field import belief, fit
-from sadp_jax.control.estimators.field.model import Model
+from sadp_jax.control.interfaces import Estimator
+from sadp_jax.control.problem import Evidence
 from sadp_jax.control.report import Report
+from sadp_jax.control.specification import Specification
 from sadp_jax.models.features import Basis, wrap
 from sadp_jax.models.nonlinear import NonlinearModel
-from sadp_jax.pytree import pytree, select
+from sadp_jax.pytree import pytree, select, static
 
-CURVED = 8  # the samples from which the model is good enough to say how the path between two readings bends
-LEAP = 8.0  # half ranges: a larger change in one step is a bad reading
-RECENT = 5.0  # samples
-BIAS_PACE = 0.1  # the share of a new residual in their mean
-BIAS_STEP = 3.0  # standard deviations, at which a residual is clipped
-BIAS_REACH = 0.05  # half ranges: a residual says little of the model's error further away than this
-LOST = 0.25  # half ranges: a state that is predicted with a larger standard deviation is not known
+
+class Tuning(NamedTuple):
+    """Distances are in half ranges."""
+
+    curved: int = 8  # the samples from which the model is good enough to say how the path between two readings bends
+    leap: float = 8.0  # a larger change in one step is a bad reading
+    recent: float = 5.0  # samples over which outliers are counted
+    bias_pace: float = 0.1  # the share of a new residual in their mean
+    bias_step: float = 3.0  # standard deviations, at which a residual is clipped
+    bias_reach: float = 0.05  # a residual says little of the model's error further away than this
+    lost: float = 0.25  # a state that is predicted with a larger standard deviation is not known
+    fitting: fit.Tuning = fit.Tuning()
+    filtering: belief.Tuning = belief.Tuning()
 
 
 class Estimate(NamedTuple):
@@ -55,16 +64,42 @@ class Estimate(NamedTuple):
         return replace(self.dynamics, weights=self.fit.weights + self.bias[:, None] * constant)
 
 
+class FieldModel(NamedTuple):
+    """What the filter tells the other parts."""
+
+    dynamics: NonlinearModel
+    x: Array  # (n,)
+    error: Array  # (n,): the standard deviation of a one-step prediction hereabouts
+    extent: Array  # (2, n): the lowest and the highest states yet seen
+    experience: Array  # the samples in which the least used input moved
+    contradicted: Array  # most of the last few samples were outliers
+    lost: Array  # (n,)
+
+    @property
+    def opening_moves(self) -> int:
+        """The experience that it needs to plan with."""
+        return 2 * (len(self.dynamics.basis.centre) - len(self.x) + 1)
+
+    def step(self, x: Array, u: Array) -> Array:
+        return self.dynamics(x, u)
+
+    def evidence(self, spec: Specification) -> Evidence:
+        opening = (self.experience < self.opening_moves) & (spec.probe > 0).any()
+        return Evidence(self.lost, spec.u0, opening=opening, proven=~opening, failed=self.contradicted)
+
+
 @pytree
-class FieldFilter:
+class FieldFilter(Estimator[FieldModel]):
     """Learns ẋ = Θφ(x, u), with time in samples. That takes far fewer features than the map from x to x⁺ does."""
 
     basis: Basis
+    ranges: Array  # (n, 2)
+    tuning: Tuning = static(default=Tuning())
 
     def init(self, n: int, m: int) -> Estimate:
         return Estimate(
             basis=self.basis,
-            fit=fit.start(self.basis),
+            fit=fit.start(self.tuning.fitting, self.basis),
             belief=belief.ignorant(self.basis),
             y=jnp.full(n, jnp.nan, float),
             u=self.basis.centre[n:],
@@ -81,54 +116,65 @@ class FieldFilter:
         return state._replace(y=unknown, outliers=jnp.zeros(()), bias=bias, started=jnp.array(False))
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
-        state, surprised = _learn(state, y, u)
+        state, surprised = _learn(self.tuning, state, y, u)
         u = jnp.where(jnp.isnan(u), state.u, u)
-        expected, leverage = belief.predict(state.belief, state.local_dynamics, u)
+        expected, leverage = belief.predict(self.tuning.filtering, state.belief, state.local_dynamics, u)
         sound = state.started & jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
-        filtered = belief.correct(select(sound, expected, belief.ignorant(state.basis)), state.dynamics, y)
+        filtered = belief.correct(
+            self.tuning.filtering, select(sound, expected, belief.ignorant(state.basis)), state.dynamics, y
+        )
         leverage = jnp.where(sound, leverage, 0)
         state = state._replace(belief=filtered, y=y, u=u, leverage=leverage, started=jnp.array(True))
-        return state, Report(surprised=surprised, missing=jnp.isnan(y).any())
+        outside = (state.x < self.ranges[:, 0]) | (state.x > self.ranges[:, 1])
+        outside &= ~np.isin(np.arange(len(y)), state.basis.angles)
+        return state, Report(surprised=surprised, missing=jnp.isnan(y).any(), out_of_range=outside.any())
 
-    def model(self, state: Estimate) -> Model:
-        return Model(
+    def learnt(self, state: Estimate) -> NonlinearModel:
+        return NonlinearModel.of(state)
+
+    def model(self, state: Estimate) -> FieldModel:
+        return FieldModel(
             dynamics=state.local_dynamics,
             x=state.x,
             error=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
             extent=jnp.stack([jnp.fmin(state.extent[0], state.x), jnp.fmax(state.extent[1], state.x)]),
             experience=state.moves.min(),
             contradicted=state.outliers > 0.5,
-            lost=jnp.isnan(state.y) & (linalg.diagonal(state.belief.covariance) > LOST**2),
+            lost=jnp.isnan(state.y) & (linalg.diagonal(state.belief.covariance) > self.tuning.lost**2),
         )
 
 
-def _learn(state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
+def _learn(tuning: Tuning, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
     """The state with the sample that ends at y, unless part of it is missing; and whether that was an outlier."""
     change, spread = wrap(y - state.y, state.basis.angles), state.basis.spread[: len(y)]
-    usable = (jnp.abs(change) <= LEAP * spread).all() & jnp.isfinite(u).all()
+    usable = (jnp.abs(change) <= tuning.leap * spread).all() & jnp.isfinite(u).all()
     change = jnp.where(usable, change, 0)
-    features = _along_path(state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u))
+    features = _along_path(tuning, state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u))
     usable &= jnp.isfinite(features).all()
-    fitted, outlier = fit.absorb(state.fit, jnp.where(usable, features, 0), usable * change / spread, usable)
+    fitted, outlier = fit.absorb(
+        tuning.fitting, state.fit, jnp.where(usable, features, 0), usable * change / spread, usable
+    )
     extent = jnp.stack([jnp.fmin(state.extent[0], y), jnp.fmax(state.extent[1], y)])
-    fitted = fit.choose_priors(fitted, state.basis)
+    fitted = fit.choose_priors(tuning.fitting, fitted, state.basis)
     residuals = jnp.where(usable, fit.residuals(fitted, features, change / spread), state.bias)
     return state._replace(
         fit=fitted,
-        bias=_follow(state.bias, residuals, fitted.noise, change / spread),
+        bias=_follow(tuning, state.bias, residuals, fitted.noise, change / spread),
         moves=state.moves + (usable & ((u != state.u) | (state.moves == 0))),
         extent=jnp.where(usable & ~outlier, extent, state.extent),
-        outliers=state.outliers + usable * (outlier - state.outliers) / RECENT,
+        outliers=state.outliers + usable * (outlier - state.outliers) / tuning.recent,
     ), outlier
 
 
-def _follow(bias: Array, residuals: Array, noise: Array, change: Array) -> Array:
+def _follow(tuning: Tuning, bias: Array, residuals: Array, noise: Array, change: Array) -> Array:
     """The next mean of the residuals, which fades as the state moves on."""
-    most = BIAS_STEP * jnp.sqrt(noise)
-    return (bias + BIAS_PACE * jnp.clip(residuals - bias, -most, most)) / (1 + (change**2).sum() / BIAS_REACH**2)
+    most = tuning.bias_step * jnp.sqrt(noise)
+    return (bias + tuning.bias_pace * jnp.clip(residuals - bias, -most, most)) / (
+        1 + (change**2).sum() / tuning.bias_reach**2
+    )
 
 
-def _along_path(state: Estimate, x: Array, change: Array, u: Array) -> Array:
+def _along_path(tuning: Tuning, state: Estimate, x: Array, change: Array, u: Array) -> Array:
     """The mean of φ between two readings, by the Hermite-Simpson rule, and φ at the first: shape (2, d)."""
 
     def features(*states: Array) -> Array:
@@ -136,5 +182,5 @@ def _along_path(state: Estimate, x: Array, change: Array, u: Array) -> Array:
 
     ends = features(x, x + change)
     bend = state.basis.spread[: len(change)] * linalg.dot(state.fit.weights, ends[:, 0] - ends[:, 1]) / 8
-    middle = features(x + change / 2 + jnp.where((state.fit.samples >= CURVED) & ~state.fit.fast, bend, 0))
+    middle = features(x + change / 2 + jnp.where((state.fit.samples >= tuning.curved) & ~state.fit.fast, bend, 0))
     return jnp.stack([(ends.sum(1) + 4 * middle[:, 0]) / 6, ends[:, 0]])

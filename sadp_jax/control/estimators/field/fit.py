@@ -13,17 +13,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.estimators.field import prior
-from sadp_jax.control.estimators.field.stiffness import fast_states
+from sadp_jax.control.estimators.field import prior, stiffness
 from sadp_jax.models.features import Basis
 from sadp_jax.solvers import regression
 
-NOISE_FLOOR = 1e-3  # of the mean squared change: no plant lies exactly in the span of the features
-USUAL_NOISE = 0.1  # likewise, and worth one sample: fewer samples than features can be fitted too well
-FIRST_CHANGE = 0.1
-OUTLIER = 25.0  # a squared error of more variances than this is weighted down
-TURN = 2  # the samples from one turn of an output to its next
-MEMORY = 5000.0
+
+class Tuning(NamedTuple):
+    """Noise variances are shares of the mean squared change."""
+
+    noise_floor: float = 1e-3  # no plant lies exactly in the span of the features
+    usual_noise: float = 0.1  # worth one sample, as fewer samples than features can be fitted too well
+    first_change: float = 0.1  # half ranges, expected before any sample
+    outlier: float = 25.0  # a squared error of more variances than this is weighted down
+    turn: int = 2  # the samples from one turn of an output to its next
+    memory: float = 5000.0  # samples
+    relevance: prior.Tuning = prior.Tuning()
+    fast: stiffness.Tuning = stiffness.Tuning()
 
 
 class Fit(NamedTuple):
@@ -45,19 +50,19 @@ class Fit(NamedTuple):
         return self.data.samples[0, 0]
 
 
-def start(basis: Basis) -> Fit:
+def start(tuning: Tuning, basis: Basis) -> Fit:
     """The fit before any sample."""
     n, d = basis.n, len(basis.orders)
-    scales = jnp.tile(jnp.sqrt(USUAL_NOISE / prior.usual_variances(basis)), (n, 1))
+    scales = jnp.tile(jnp.sqrt(tuning.usual_noise / prior.usual_variances(tuning.relevance, basis)), (n, 1))
     return Fit(
         data=jax.tree.map(lambda part: jnp.stack([part, part]), regression.no_data(n, d)),
-        motion=jnp.full(n, FIRST_CHANGE**2, float),
+        motion=jnp.full(n, tuning.first_change**2, float),
         fast=jnp.zeros(n, bool),
         traits=jnp.zeros((n, prior.groups(basis).shape[1])),
         scales=scales,
         weights=jnp.zeros((n, d)),
         root=jax.vmap(linalg.diagonal_matrix)(1 / scales),
-        noise=jnp.full(n, USUAL_NOISE * FIRST_CHANGE**2, float),
+        noise=jnp.full(n, tuning.usual_noise * tuning.first_change**2, float),
         turn=jnp.int32(0),
     )
 
@@ -71,34 +76,34 @@ def residuals(fit: Fit, features: Array, change: Array) -> Array:
     return change - (fit.weights * _regressors(fit, features)).sum(1)
 
 
-def absorb(fit: Fit, features: Array, change: Array, counts: Array) -> tuple[Fit, Array]:
+def absorb(tuning: Tuning, fit: Fit, features: Array, change: Array, counts: Array) -> tuple[Fit, Array]:
     """The fit with one more sample, by Potter's square-root update, and whether the sample was an outlier."""
     regressors, errors = _regressors(fit, features), residuals(fit, features, change)
     projected = lax.map(lambda pair: linalg.long_dot(*pair), (regressors, fit.root))
     leverages = (projected**2).sum(1)
-    weight = 1 / jnp.maximum((errors**2 / (fit.noise * (1 + leverages))).max() / OUTLIER, 1)
+    weight = 1 / jnp.maximum((errors**2 / (fit.noise * (1 + leverages))).max() / tuning.outlier, 1)
 
     gains, variances = weight * (fit.root * projected[:, None]).sum(2), 1 + weight * leverages
     weights = fit.weights + gains * (errors / variances)[:, None]
     root = fit.root - (gains / (variances + jnp.sqrt(variances))[:, None])[:, :, None] * projected[:, None]
-    add = partial(regression.absorb, y=jnp.sqrt(weight) * change, counts=1.0 * counts, memory=MEMORY)
+    add = partial(regression.absorb, y=jnp.sqrt(weight) * change, counts=1.0 * counts, memory=tuning.memory)
     data = lax.map(lambda pair: add(*pair), (fit.data, jnp.sqrt(weight) * features))
     motion = fit.motion + counts * linalg.divide(change**2 - fit.motion, data.samples[0])
     motion = jnp.maximum(motion, linalg.epsilon() ** 2)
     return fit._replace(data=data, motion=motion, weights=weights, root=root), weight < 1
 
 
-def choose_priors(fit: Fit, basis: Basis) -> Fit:
+def choose_priors(tuning: Tuning, fit: Fit, basis: Basis) -> Fit:
     """The fit after the outputs whose turn it is have had their form, prior and noise chosen again."""
-    fast = fast_states(_member(fit.data, 1), basis, fit.fast)
-    return lax.fori_loop(0, math.ceil(basis.n / TURN), lambda _, fit: _take_turn(fit, basis, fast), fit)
+    fast = stiffness.fast_states(tuning.fast, _member(fit.data, 1), basis, fit.fast)
+    return lax.fori_loop(0, math.ceil(basis.n / tuning.turn), lambda _, fit: _take_turn(tuning, fit, basis, fast), fit)
 
 
 def _member(batch: Any, place: Array | int) -> Any:
     return jax.tree.map(lambda part: lax.dynamic_index_in_dim(part, place, keepdims=False), batch)
 
 
-def _take_turn(fit: Fit, basis: Basis, fast: Array) -> Fit:
+def _take_turn(tuning: Tuning, fit: Fit, basis: Basis, fast: Array) -> Fit:
     n, d = fit.weights.shape
     fast, motion, scales, weights, root = _member((fast, fit.motion, fit.scales, fit.weights, fit.root), fit.turn)
     factor, *totals = _member(fit.data, fast.astype(jnp.int32))
@@ -107,8 +112,8 @@ def _take_turn(fit: Fit, basis: Basis, fast: Array) -> Fit:
 
     now = regression.assess(data, weights[None], root, scales)
     freedom = jnp.maximum(samples - now.determined.sum(), 0) + 1
-    noise = jnp.clip((now.squares[0] + USUAL_NOISE * motion) / freedom, NOISE_FLOOR * motion, motion)
-    scales, traits = prior.choose(now, noise, motion, _member(fit.traits, fit.turn), basis)
+    noise = jnp.clip((now.squares[0] + tuning.usual_noise * motion) / freedom, tuning.noise_floor * motion, motion)
+    scales, traits = prior.choose(tuning.relevance, now, noise, motion, _member(fit.traits, fit.turn), basis)
     new = regression.large_posterior(data, scales)
     rows = {"fast": fast, "traits": traits, "scales": scales, "weights": new.mean[0], "root": new.root, "noise": noise}
     changed = {

@@ -4,6 +4,8 @@ A few samples say little of one weight, but much of a group: if a cart's positio
 unlikely to matter in the next. So each weight's relevance is drawn towards those of the groups that it belongs to.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,22 +14,26 @@ from sadp_jax import linalg
 from sadp_jax.models.features import Basis
 from sadp_jax.solvers.regression import Posterior
 
-DECAY = 0.2  # of a weight's prior variance with each order
-USUAL = 0.3  # the relevance of a weight of which nothing is known
-WORTH = 0.1  # of its groups' opinion, in well-determined weights
-GROUP_WORTH = 1.0  # likewise, of the opinion that a group is like any other
-GROUP_PACE = 0.5  # the groups overlap, so they move only part of the way at a time
-GROUP_RANGE = 4.0  # of the logarithm of a group's relevance
-RELEVANCE = 1e3  # a weight's stays within this factor of 1
-ROUNDS = 3  # of the fixed point, at each turn
-PACE = 0.05  # half ranges a step. A plant that has hardly moved yet can still be expected to move this fast
+
+class Tuning(NamedTuple):
+    """A weight's prior variance is its relevance times the usual variance for its order."""
+
+    decay: float = 0.2  # of the usual variance with each order
+    usual: float = 0.3  # the relevance of a weight of which nothing is known
+    worth: float = 0.1  # of its groups' opinion, in well-determined weights
+    group_worth: float = 1.0  # likewise, of the opinion that a group is like any other
+    group_pace: float = 0.5  # the groups overlap, so they move only part of the way at a time
+    group_range: float = 4.0  # of the logarithm of a group's relevance
+    relevance: float = 1e3  # a weight's stays within this factor of 1
+    rounds: int = 3  # of the fixed point, at each turn
+    pace: float = 0.05  # half ranges a step, which even a plant that has hardly moved yet can be expected to reach
 
 
-def usual_variances(basis: Basis) -> Array:
+def usual_variances(tuning: Tuning, basis: Basis) -> Array:
     """Each weight's prior variance at a relevance of 1, in mean squared changes: shape (d,)."""
     # Most plants are linear in their inputs, so a product of inputs counts as of a higher order.
     extra = [max(sum(signal >= basis.n for signal in term.monomial) - 1, 0) for term in basis.terms]
-    return jnp.asarray(DECAY ** (basis.orders + np.pad(extra, (0, basis.n_known))), float)
+    return jnp.asarray(tuning.decay ** (basis.orders + np.pad(extra, (0, basis.n_known))), float)
 
 
 def groups(basis: Basis) -> np.ndarray:
@@ -44,20 +50,22 @@ def groups(basis: Basis) -> np.ndarray:
     return np.pad(rows, ((0, basis.n_known), (0, 0))) * (basis.orders > 0)[:, None] * 1.0
 
 
-def choose(now: Posterior, noise: Array, motion: Array, traits: Array, basis: Basis) -> tuple[Array, Array]:
+def choose(
+    tuning: Tuning, now: Posterior, noise: Array, motion: Array, traits: Array, basis: Basis
+) -> tuple[Array, Array]:
     """The next `scales` of one output's regression, and the next logarithms of its groups' relevances."""
-    usual, members = (motion + PACE**2) * usual_variances(basis), jnp.asarray(groups(basis), float)
+    usual, members = (motion + tuning.pace**2) * usual_variances(tuning, basis), jnp.asarray(groups(basis), float)
     weights, determined = now.mean[0], now.determined
 
     def expected(traits: Array) -> Array:
-        return USUAL * jnp.exp(linalg.dot(members, traits))
+        return tuning.usual * jnp.exp(linalg.dot(members, traits))
 
-    evidence = linalg.dot(members.T, weights**2 / (usual * expected(traits))) + GROUP_WORTH * jnp.exp(-traits)
-    traits += GROUP_PACE * jnp.log(evidence / (linalg.dot(members.T, determined) + GROUP_WORTH))
-    traits = jnp.clip(traits, -GROUP_RANGE, GROUP_RANGE)
-    for _ in range(ROUNDS):
-        relevance = (weights**2 / usual + WORTH * expected(traits)) / (determined + WORTH)
-        scales = jnp.sqrt(noise / (usual * jnp.clip(relevance, 1 / RELEVANCE, RELEVANCE)))
+    evidence = linalg.dot(members.T, weights**2 / (usual * expected(traits))) + tuning.group_worth * jnp.exp(-traits)
+    traits += tuning.group_pace * jnp.log(evidence / (linalg.dot(members.T, determined) + tuning.group_worth))
+    traits = jnp.clip(traits, -tuning.group_range, tuning.group_range)
+    for _ in range(tuning.rounds):
+        relevance = (weights**2 / usual + tuning.worth * expected(traits)) / (determined + tuning.worth)
+        scales = jnp.sqrt(noise / (usual * jnp.clip(relevance, 1 / tuning.relevance, tuning.relevance)))
         # Between rounds, each weight moves as if its prior alone had changed.
         widening = (now.scales / scales) ** 2
         growth = widening / (1 - now.determined + now.determined * widening)

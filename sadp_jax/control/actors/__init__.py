@@ -1,0 +1,1 @@
+"""Actors: they plan the stack, and do nothing else."""

@@ -1,1 +1,0 @@
-"""Controllers that learn nothing, to compare with and to fall back on."""

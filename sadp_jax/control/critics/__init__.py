@@ -1,0 +1,1 @@
+"""Critics: they learn the Q-function."""

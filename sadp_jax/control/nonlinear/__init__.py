@@ -1,1 +1,0 @@
-"""The nonlinear controller: a learnt vector field, the Riccati critic at the goal, and iterative LQR."""

@@ -1,1 +1,0 @@
-"""Searches for a long stack on the learnt model."""

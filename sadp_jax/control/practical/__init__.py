@@ -1,1 +1,0 @@
-"""The same three parts, set up for plants that nobody has modelled (`docs/controller.md`)."""

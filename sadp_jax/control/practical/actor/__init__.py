@@ -1,1 +1,0 @@
-"""From a model and a Q-function to an action."""

@@ -1,0 +1,1 @@
+"""Rules of supervision, through which the action passes on its way to the plant."""

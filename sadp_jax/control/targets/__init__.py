@@ -1,0 +1,1 @@
+"""Targets: the steady state to steer for, and the problem as it is seen from there."""

@@ -1,0 +1,109 @@
+"""The target for a nonlinear model: its likeliest equilibrium near the reference."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sadp_jax import linalg
+from sadp_jax.control.cost import Cost, evaluate, expand
+from sadp_jax.control.estimators.field.filter import FieldModel
+from sadp_jax.control.problem import LinearQuadratic, Problem
+from sadp_jax.control.specification import Interval
+from sadp_jax.control.targets.margins import Margins
+from sadp_jax.models import nonlinear
+from sadp_jax.models.dynamics import Dynamics
+from sadp_jax.models.features import wrap
+from sadp_jax.pytree import pytree, static
+from sadp_jax.solvers.bounded import bounded_least_squares
+
+
+@pytree
+class Equilibrium:
+    """States that the cost weighs stay at their reference, and the other states and the inputs adapt."""
+
+    pinned: float = static(default=1e3)  # how much more firmly than a free state the dearest one is held
+    iterations: int = static(default=3)  # of Gauss-Newton
+    regularity: float = static(default=1e-5)  # of the cost's scale, added to each weight so that it is positive
+    stiffness: float = static(default=300.0)  # times the cost's scale, for passing a limit by half a range
+    significant: float = static(default=16 / 0.3**2)  # noise variances, for a probe's squared effect times the samples
+    patience: float = static(default=200.0)  # samples, after which an effect that has not shown is not waited for
+    margins: Margins = static(default=Margins())
+
+    def aim(self, cost: Cost, problem: Problem[FieldModel]) -> Problem[FieldModel]:
+        model, spec, n, reference = problem.model, problem.spec, problem.n, problem.reference
+        basis, limits, lower, upper = model.dynamics.basis, None, jnp.full(n, -jnp.inf), jnp.full(n, jnp.inf)
+        if spec.y_min is not None and spec.y_max is not None:
+            lower, upper, _ = limits = self.margins.explored(model, spec.y_min, spec.y_max)
+        _, curvature = expand(cost, jnp.zeros(n), spec.u0)
+        box = jnp.concatenate([lower, spec.u_min]), jnp.concatenate([upper, spec.u_max])
+        wanted = jnp.clip(jnp.concatenate([reference, spec.u0]), *box)
+        z, rows, trust = self._solve(model.dynamics, wanted, linalg.diagonal(curvature)[:n], box)
+
+        # The input that holds the target is free of charge, or its price would leave an offset.
+        holding = spec.u0 + trust * (z[n:] - spec.u0)
+        price = jax.grad(lambda u: evaluate(cost, jnp.zeros(n), u))(holding)
+
+        def running(z: Array) -> Array:
+            refund = linalg.dot(jnp.where(jnp.isfinite(price), price, 0), z[n:] - holding)
+            return problem.stage(z[:n], z[n:]) - refund
+
+        scale = _variation(running, jnp.concatenate([reference, holding]), basis.spread)
+
+        def stage(x: Array, u: Array) -> Array:
+            paid = running(z := jnp.concatenate([x, u]))
+            if limits is None:
+                return paid
+            excess = (jnp.maximum((y := z[:n]) - upper, 0) + jnp.maximum(lower - y, 0)) / basis.spread[:n]
+            return paid + scale * (self.stiffness * (excess**2).sum())
+
+        curvature += linalg.diagonal_matrix(self.regularity * scale / basis.spread**2)
+        shown = model.experience * ((rows[:, n:] * spec.probe / model.error[:, None]) ** 2).sum(0) > self.significant
+        known = shown.all() | (model.experience >= self.patience)
+        return replace(
+            problem,
+            evidence=problem.evidence._replace(known=known, proven=known & problem.evidence.proven),
+            previous=problem.applied,
+            x_target=z[:n],
+            u_target=z[n:],
+            x=wrap(model.x - z[:n], basis.angles),
+            predict=lambda x, u: model.step(x + z[:n], u + z[n:]) - z[:n],
+            cost=lambda x, u: stage(x + z[:n], u + z[n:]) - stage(z[:n], z[n:]),
+            stage=stage,
+            local=LinearQuadratic(Dynamics.without_lags(rows), curvature, exact=False),
+            limits=limits,
+            holding=holding,
+            scale=scale,
+        )
+
+    def _solve(
+        self, dynamics: nonlinear.NonlinearModel, wanted: Array, weights: Array, box: Interval
+    ) -> tuple[Array, ...]:
+        """The steady z = (x, u), [A B] there, and a trust that is 1 where the model has data and 0 far from any."""
+        n, size, spread = len(weights), len(wanted), dynamics.basis.spread
+        dearness = linalg.sqrt(weights) * spread[:n]
+        firmness = 1 + self.pinned * jnp.pad(linalg.divide(dearness, dearness.max()), (0, size - n))
+        prior = jnp.concatenate([linalg.diagonal_matrix(firmness), jnp.zeros((size, 1))], 1)
+
+        def improve(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+            z = last[0]
+            following, slopes = nonlinear.linearise(dynamics, z[:, None])
+            leverage = nonlinear.leverage(dynamics, z[:, None])[:, 0]
+            slope = slopes[0] - jnp.eye(n, size)
+            drift = following[:, 0] - z[:n] + linalg.dot(slope, wanted - z)
+            errors = spread[:n] * jnp.sqrt(dynamics.noise * leverage + linalg.epsilon() ** 2)
+            table, _ = linalg.add_rows(prior, jnp.concatenate([slope * spread, -drift[:, None]], 1) / errors[:, None])
+            better = wanted + spread * bounded_least_squares(table, *((side - wanted) / spread for side in box))
+            return jnp.where(jnp.isfinite(better).all(), better, z), slopes[0], 1 / (1 + leverage.max() ** 2)
+
+        return lax.fori_loop(0, self.iterations, improve, (wanted, jnp.zeros((n, size)), jnp.zeros(())))
+
+
+def _variation(cost: Callable[[Array], Array], centre: Array, spread: Array) -> Array:
+    """The most that the cost rises over half a range along one axis; 1 if it does not rise."""
+    moves = linalg.diagonal_matrix(spread)
+    rises = jax.vmap(cost)(centre + jnp.concatenate([moves, -moves])) - cost(centre)
+    largest = jnp.where(jnp.isfinite(rises), jnp.abs(rises), 0).max()
+    return jnp.where(largest > 0, largest, 1)
