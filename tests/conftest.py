@@ -10,20 +10,9 @@ from sadp_jax.agent import agent
 from sadp_jax.compiler import kernel, native, toolchain
 from sadp_jax.simulation import chunks
 
-# Most of the suite's time is compilation. These modules keep the library's own compiler options; all else is compiled
-# without an optimiser, which halves that time.
-OPTIMISED = {
-    "test_agent",
-    "test_dead_time",
-    "test_fallback",
-    "test_nonlinear",
-    "test_practical",
-    "test_published",
-    "test_scale",
-    "test_simulation",
-    "test_targets",
-}
-LONGEST = {"test_commands", "test_experiments", "test_export", "test_manual", "test_nonlinear", "test_targets"}
+# Most of the suite's time is compilation. Modules that are marked `optimised` keep the library's own compiler options,
+# and all else is compiled without an optimiser, which halves that time.
+LONGEST = {"test_run", "test_linear", "test_manual", "test_nonlinear", "test_linear_regret", "test_monte_carlo"}
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0".strip()
 jax.config.update("jax_traceback_in_locations_limit", 0)  # the rest is tracing, which these two lines shorten
 gc.set_threshold(200_000, 50, 100)
@@ -58,7 +47,7 @@ def compiler_options(request):
     for programs in (kernel.compiled, native.compiled, chunks._compile, chunks._in_lanes, agent.programs):
         programs.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
-        if request.module.__name__ not in OPTIMISED:
+        if not request.node.get_closest_marker("optimised"):
             options = kernel.compiler_options("cpu") | {"xla_backend_optimization_level": 0}
             patch.setattr(kernel, "compiler_options", lambda platform: options)
             patch.setattr(toolchain, "FLAGS", (*toolchain.FLAGS, "-O0"))

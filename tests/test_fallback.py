@@ -12,6 +12,8 @@ import sadp_jax as sadp
 from sadp_jax import fallback, threefry
 from sadp_jax.compiler import dispatch, entrywise, kernel, toolchain
 
+pytestmark = pytest.mark.optimised
+
 PLANT = sadp.plants.linear(A, B, x0=[1, 0], process_noise=0.1)
 
 

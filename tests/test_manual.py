@@ -1,6 +1,5 @@
-"""The manual's snippets and examples run, and the package keeps the shape that it describes."""
+"""The manual's snippets and examples run."""
 
-import ast
 import re
 import runpy
 import shlex
@@ -11,28 +10,16 @@ from support import ROOT
 import sadp_jax as sadp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-FLOORS = [
-    "",
-    "compiler",
-    "solvers",
-    "models",
-    "control",
-    "plants",
-    "simulation",
-    "export",
-    "agent",
-    "files",
-    "studies",
-    "plots",
-    "cli",
-]
+SLOW = {"experiments.md", "own-plant.md", "agents.md"}
 
 
 def snippets(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in SLOW)) for p in PAGES if snippets(p)]
+)
 def test_snippets_run(page, sadp_command):
     names = {"__name__": __name__}
     for language, code in snippets(page):
@@ -50,7 +37,7 @@ def test_snippets_run(page, sadp_command):
         ("hand_written_scan", 12, 14),
         ("custom_cost", 1, 60),
         ("mujoco_pendulum", 1000, 1000),
-        ("tclab_heaters", 0, 0.33),
+        pytest.param("tclab_heaters", 0, 0.33, marks=pytest.mark.slow),
     ],
 )
 def test_examples_run(name, low, high, capsys):
@@ -69,16 +56,3 @@ def test_the_reference_is_current_and_every_public_name_has_a_docstring():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
-
-
-def test_imports_point_down():
-    def floor(name):
-        return FLOORS.index(name) if name in FLOORS else 0
-
-    package, upward = ROOT / "sadp_jax", []
-    for file in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("sadp_jax"):
-                targets = [f"{node.module}.{alias.name}".split(".")[1] for alias in node.names]
-                upward += [(file.name, t) for t in targets if floor(t) > floor(file.relative_to(package).parts[0])]
-    assert upward == []

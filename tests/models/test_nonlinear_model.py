@@ -1,22 +1,14 @@
 """The nonlinear model and its regression, against formulas written out in NumPy and SciPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from fields import basis
 from scipy.integrate import solve_ivp
 
 import sadp_jax as sadp
-from sadp_jax.control.estimators.field import fit, stiffness
 from sadp_jax.models import nonlinear
-from sadp_jax.models.features import Basis, Term, choose_terms
-from sadp_jax.solvers import regression
-
-
-def basis(n, m, angles, most, known=None):
-    sizes = known and np.full(1, 2.0)
-    known = known and jax.tree_util.Partial(known)
-    return Basis(np.full(n + m, 0.5), np.full(n + m, 2.0), known, sizes, n, angles, choose_terms(n, m, angles, most))
+from sadp_jax.models.features import Term, choose_terms
 
 
 def by_hand(terms, z):
@@ -61,28 +53,6 @@ def test_a_step_integrates_the_field_and_its_slopes_are_its_differences():
     assert model(slow.basis, (True, False))(z[:2], z[2:])[0] == pytest.approx(z[0] + field(0, z[:2])[0])
     differences = [np.subtract(*(slow(*np.split(z + h, [2])) for h in (e, -e))) / 2e-6 for e in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(nonlinear.linearise(slow, z[:, None])[1][0], np.transpose(differences), atol=1e-8)
-
-
-def test_sample_by_sample_the_fit_is_ridge_regression():
-    rng, first = np.random.default_rng(0), jax.jit(fit.start, static_argnums=0)(fit.Tuning(), basis(2, 1, (), 10))
-    X, Y = rng.normal(size=(20, 10)), 0.01 * rng.normal(size=(20, 2))
-    last, outliers = jax.lax.scan(
-        lambda f, row: fit.absorb(fit.Tuning(), f, jnp.stack([row[0]] * 2), row[1], True), first, (X, Y)
-    )
-    covariance = np.linalg.inv(X.T @ X + np.diag(first.scales[0] ** 2))
-    assert not np.any(outliers)
-    np.testing.assert_allclose(last.weights, (covariance @ X.T @ Y).T, atol=1e-12)
-    np.testing.assert_allclose(np.inner(last.root[1], last.root[1]), covariance, atol=1e-12)
-
-
-def test_a_state_that_settles_within_a_sample_is_found():
-    rng, features = np.random.default_rng(0), basis(2, 1, (), 4)
-    X = np.c_[np.ones(30), rng.normal(size=(30, 3))]
-    R = np.linalg.qr(np.c_[X, X[:, 1:3] * [0.1 - 1, 0.9 - 1] + 0.01 * rng.normal(size=(30, 2))], "r")
-    data = regression.Data(R[:4], (R[4:, 4:] ** 2).sum(0), np.full(2, 30.0))
-    assert jax.jit(stiffness.fast_states, static_argnums=0)(
-        stiffness.Tuning(), data, features, np.zeros(2, bool)
-    ).tolist() == [True, False]
 
 
 def test_a_stored_model_needs_the_features_that_it_was_learnt_with(tmp_path):

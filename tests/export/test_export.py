@@ -81,6 +81,7 @@ def own_cost(x, u):
 
 
 @needs_cc
+@pytest.mark.slow
 def test_the_practical_controller_goes_on_as_the_agent_does(tmp_path):
     limits = {"u_min": -0.9, "u_max": 0.9, "y_min": [-1.5, -np.inf], "du_max": 0.5}
     others = {"horizon": 3, "preview": 2, "n_disturbances": 1, "backup": sadp.pid([[0.8, 0.3]], [[0.02, 0]])}

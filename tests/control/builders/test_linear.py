@@ -18,6 +18,8 @@ import sadp_jax as sadp
 from sadp_jax.compiler import native
 from sadp_jax.control.controller import Controller
 
+pytestmark = pytest.mark.optimised
+
 seeds = st.integers(0, 2**32 - 1)
 step = jax.jit(Controller.step)
 init = jax.jit(Controller.init)

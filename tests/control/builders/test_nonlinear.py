@@ -3,7 +3,6 @@
 import json
 import re
 
-import gymnasium
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,9 +10,12 @@ from scipy.integrate import solve_ivp
 from support import ROOT
 
 import sadp_jax as sadp
-from sadp_jax.agent import gym
+
+pytestmark = pytest.mark.optimised
 
 RANGES = [(-np.pi, np.pi), (-8, 8)]
+
+
 COST = sadp.quadratic_cost(np.diag([1, 0.1]), 0.01)
 
 
@@ -60,6 +62,7 @@ def agent(schooled, tmp_path):
     return agent
 
 
+@pytest.mark.slow
 def test_the_manual_swings_up_gymnasiums_pendulum():
     names = {}
     for code in re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/nonlinear.md").read_text(encoding="utf-8"), re.S | re.M):
@@ -130,33 +133,6 @@ def test_gym_command_swings_up_and_draws_the_returns(sadp_command, drawn):
     (episode,) = json.loads(output)["episodes"]
     assert status == 0 and episode["reward"] > -400 and "Episode 1 of 1: return" in progress  # hanging gives -1970
     assert list(drawn["returns.png"].axes[0].lines[0].get_ydata()) == [episode["reward"]]
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        ("Pendulum-v1 --nonlinear --cos-sin 0", "an angle takes two places"),
-        ("Pendulum-v1 --nonlinear --cos-sin 0,3", "between 0 and 2"),
-        ("Pendulum-v1 --nonlinear --cos-sin 1,1", "a place of its own"),
-        ("Pendulum-v1 --nonlinear --ranges 1:2:3", "LOW:HIGH"),
-        ("Pendulum-v1 --nonlinear --ranges 1,8", "each of the 3 states"),
-        ("Pendulum-v1 --nonlinear --lags auto", "settings of the linear model"),
-        ("Pendulum-v1 --angles 0", "need --nonlinear"),
-        ("InvertedPendulum-v5 --nonlinear --angles 1", "does not bound the states [0, 2, 3]"),
-    ],
-)
-def test_gym_command_names_the_mistake(sadp_command, arguments, message, tmp_path):
-    status, _, error = sadp_command("gym", *arguments.split())
-    assert status == 1 and message in error and not list(tmp_path.iterdir())
-
-
-def test_an_angle_takes_the_place_of_its_cosine_and_sine():
-    observe = gym.Observer(gymnasium.make("InvertedDoublePendulum-v5"), [(3, 1), (4, 2)])
-    seen = np.r_[7, np.sin([2, -3]), np.cos([2, -3]), 1, 2, 3, 4]
-    np.testing.assert_allclose(observe(seen), [7, 2, -3, 1, 2, 3, 4])
-    assert observe.angles == [1, 2]
-    with pytest.raises(ValueError, match="no cosine and sine"):
-        observe(np.arange(9))
 
 
 @pytest.mark.parametrize(

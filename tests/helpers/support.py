@@ -9,8 +9,8 @@ import scipy.optimize
 import sadp_jax as sadp
 from sadp_jax.simulation import chunks
 
-ROOT = Path(__file__).parents[1]
-DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parents[2]
+DATA = ROOT / "tests/data"
 A = np.array([[1.05, 0.2], [0.0, 0.7]])
 B = np.array([[0.1], [0.8]])
 

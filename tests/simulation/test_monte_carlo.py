@@ -15,6 +15,8 @@ from sadp_jax.compiler import entrywise, kernel
 from sadp_jax.simulation import chunks, loop, resume
 from sadp_jax.studies.gradcheck import differences
 
+pytestmark = pytest.mark.optimised
+
 PLANT = sadp.plants.paper(0.5)
 CONTROLLER = sadp.paper_controller(PLANT.cost, beta=1e-3)
 KEY, STEPS = jax.random.key(3), 40

@@ -7,15 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-import scipy.stats
-from hypothesis import given
-from hypothesis import strategies as st
 
 from sadp_jax import cli
 from sadp_jax.cli import runtime, terminal
-from sadp_jax.control import objectives
 from sadp_jax.plots import paper as figures
-from sadp_jax.studies import gradcheck, paper, statistics
+from sadp_jax.studies import paper, statistics
 
 
 def test_help_does_not_import_jax():
@@ -59,6 +55,7 @@ def test_plants(sadp_command):
     assert len(listed) == 14 and listed["boeing747"] == (4, 2)
 
 
+@pytest.mark.slow
 def test_paper(sadp_command, tmp_path, drawn):
     status, output, _ = sadp_command("paper", "--runs", 32, "--out", "out")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
@@ -79,21 +76,6 @@ def test_paper(sadp_command, tmp_path, drawn):
 )
 def test_verdicts_follow_the_interval(low, high, verdict):
     assert paper._verdict(statistics.Interval(low, low, high), 6, 10) == verdict
-
-
-@given(size=st.integers(6, 3000))
-def test_intervals_agree_with_scipy(size):
-    samples = np.random.default_rng(size).exponential(size=size)
-    expected = scipy.stats.quantile_test(samples).confidence_interval()
-    assert statistics.median(samples) == pytest.approx((np.median(samples), *expected))
-    low, high = scipy.stats.ttest_1samp(samples, 0).confidence_interval()
-    assert statistics.mean(samples)[1:] == pytest.approx((max(low, 0), high))
-
-
-def test_only_a_cost_that_can_be_negative_gets_a_negative_lower_end():
-    assert statistics.mean(np.array([1, 1, 1, 1000.0])).low == 0
-    signed = np.array([-1, 1, 1, 1000.0])
-    assert statistics.mean(signed).low == pytest.approx(scipy.stats.ttest_1samp(signed, 0).confidence_interval().low)
 
 
 @pytest.mark.parametrize(
@@ -128,30 +110,3 @@ def test_a_truncated_entry_of_the_cache_is_repaired(sadp_command, monkeypatch):
     status, _, warning = sadp_command()
     assert status == 0 and warning.count("\n") == 1 and "had a damaged entry" in warning
     assert entry.stat().st_size > 100 and sadp_command() == (0, "", "")
-
-
-def test_diverged_runs_count_in_the_statistics():
-    costs = np.array([1, 2, 3, np.inf, np.inf])
-    summary = statistics.summary(costs)
-    assert (summary["diverged"], summary["median"].value, summary["mean"].value) == (2, 3, np.inf)
-    assert statistics.difference(costs, np.array([np.inf, np.inf, 5, np.inf, 1])).value == -2
-
-
-def test_gradcheck_passes(sadp_command):
-    status, output, _ = sadp_command("gradcheck", "--cases", 1, "--json")
-    checks = json.loads(output)["checks"]
-    assert status == 0 and len(checks) == 25
-    assert max(check["error"] for check in checks if check["against"] == "hand-derived") < 1e-10
-
-
-def test_gradcheck_catches_a_wrong_gradient(sadp_command, monkeypatch):
-    total = objectives.total
-
-    def slightly_wrong(*arguments, **options):
-        value = total(*arguments, **options)
-        return value + 1e-6 * (value - jax.lax.stop_gradient(value))
-
-    monkeypatch.setattr(objectives, "total", slightly_wrong)
-    monkeypatch.setattr(gradcheck, "_actor_gradient", lambda *a, f=gradcheck._actor_gradient: f(*a))  # traced afresh
-    status, output, _ = sadp_command("gradcheck", "--cases", 1, "--no-closed-loop")
-    assert status == 1 and output.count("MISMATCH") == 8

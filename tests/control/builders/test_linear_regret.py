@@ -1,4 +1,4 @@
-"""Quick versions of the table in scripts/regret.py."""
+"""Quick versions of the benchmark's table of regrets."""
 
 import jax
 import numpy as np
@@ -8,6 +8,8 @@ from support import optimal_costs, record, unit_cost
 import sadp_jax as sadp
 from sadp_jax.compiler import native
 from sadp_jax.control.controller import Controller
+
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 TARGETS = {
     "laplacian": (0.02, 0.3),

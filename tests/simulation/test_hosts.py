@@ -10,8 +10,11 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 
 import sadp_jax as sadp
+
+pytestmark = [pytest.mark.optimised, pytest.mark.slow]
 
 TEXT = 'runs = {}\nsteps = {}\n[plant]\nname = "paper"\n[[controllers]]\nscheme = "gd"\nwindow = 2\n'
 

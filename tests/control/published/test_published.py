@@ -12,6 +12,8 @@ import sadp_jax as sadp
 from sadp_jax.studies import analytic
 from sadp_jax.studies.gradcheck import differences
 
+pytestmark = pytest.mark.optimised
+
 TRACES = json.loads((DATA / "paper_traces.json").read_text())
 COST = sadp.quadratic_cost(2 * np.eye(2), 2)
 

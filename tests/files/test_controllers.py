@@ -24,6 +24,7 @@ def experiment(sadp_command, tmp_path):
     return sadp.load_experiment(contents | {"runs": 2, "steps": 150, "controllers": [table]})
 
 
+@pytest.mark.slow
 def test_an_experiment_keeps_its_limits_and_starts_with_its_backup(experiment, tmp_path, drawn):
     found = sadp.run_experiment(experiment)
     xs, us = (found["nonlinear"].bands[name].sample for name in "xu")

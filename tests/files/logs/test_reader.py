@@ -1,14 +1,13 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from support import ROOT
 
 from sadp_jax.files.logs import read_log
 
-MEASURED = Path(__file__).parents[2] / "shared/data/logs"
+MEASURED = ROOT.parent / "shared/data/logs"
 NAN = np.nan
 HEADER = "time,level,flow\n"
 BODY = "0,1.5,10\n1,-2.25,20\n2,3,30\n"
