@@ -107,6 +107,23 @@ def test_a_published_controller_with_its_own_cost_and_optimiser(tmp_path):
 
 
 @needs_cc
+@pytest.mark.slow
+def test_the_nonlinear_controller_goes_on_as_the_agent_does(tmp_path):
+    """Step by step on the same readings: its search has ties, which rounding breaks, so two loops would part."""
+    agent = sadp.Agent(sadp.nonlinear_controller(unit_cost(), -2, 2, ranges=[(-3, 3)] * 2, horizon=5, max_features=6))
+    agent.export(tmp_path)
+    rng, x, flags = np.random.default_rng(0), np.array([1.0, 0]), set()
+    with running(tmp_path) as act:
+        for k in range(100):
+            given = {"y": np.where([k % 30 == 29, False], np.nan, x + 0.01 * rng.normal(size=2))}
+            given["applied"] = np.asarray(agent.state.action)
+            (u, raised), (expected, wanted) = act(**given), with_flags(agent)(**given)
+            assert u == pytest.approx(expected, abs=1e-6) and raised == wanted
+            x, flags = A @ x + B @ u, flags | raised
+    assert flags >= {"probing", "missing"} and np.abs(x).max() < 0.1
+
+
+@needs_cc
 def test_a_pid(tmp_path):
     agent = sadp.Agent(sadp.pid([[0.8, 0.3]], [[0.02, 0]], [[0.1, 0]], -0.9, 0.9, du_max=0.5))
     agent.export(tmp_path)

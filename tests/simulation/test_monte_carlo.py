@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 from jax.sharding import Mesh
-from support import DATA, studies_compiled, unit_cost
+from support import DATA, A, B, studies_compiled, unit_cost
 
 import sadp_jax as sadp
 from sadp_jax import storage
@@ -37,10 +37,28 @@ def test_run_i_depends_on_the_key_and_i_alone():
     assert single.total_cost == pytest.approx(single.cost.sum()) and not single.diverged and single.diverged_at == -1
 
 
-def test_all_controllers_see_the_same_noise():
-    one, other = (study(controller=sadp.paper_controller(PLANT.cost, beta=b)).trajectories for b in (0, 1e-3))
-    np.testing.assert_allclose(one["y"] - one["x"], other["y"] - other["x"], atol=1e-14)
-    assert np.std(one["y"] - one["x"]) == pytest.approx(0.5, rel=0.05)
+EVERY_KIND = {
+    "published": lambda cost: sadp.paper_controller(cost, "mpc"),
+    "practical": lambda cost: sadp.controller(cost, -1, 1),
+    "nonlinear": lambda cost: sadp.nonlinear_controller(cost, -1, 1, ranges=[(-2, 2)] * 2, horizon=2, max_features=4),
+    "pid": lambda cost: sadp.pid([[0, 0.1]], cost=cost),
+    "lqr": lambda cost: sadp.lqr(cost, (A, B)),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind == "nonlinear")) for kind in list(EVERY_KIND)[1:]]
+)
+def test_all_controllers_see_the_same_noise(kind):
+    plant = sadp.plants.linear(A / 2, B, process_noise=0.1, measurement_noise=0.5)
+
+    def noises(kind):
+        x, y, u = map(study(plant, EVERY_KIND[kind](unit_cost()), runs=16).trajectories.get, "xyu")
+        return y - x, x[:, 1:] - x[:, :-1] @ A.T / 2 - u[:, :-1] @ B.T
+
+    for found, expected, level in zip(noises(kind), noises("published"), (0.5, 0.1), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-13)
+        assert np.std(found) == pytest.approx(level, rel=0.05)
 
 
 def test_diverged_runs_are_flagged_counted_and_harmless():

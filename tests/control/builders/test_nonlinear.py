@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import ROOT
+from support import ROOT, drive
 
 import sadp_jax as sadp
 
@@ -76,6 +76,21 @@ def test_a_pendulum_that_hangs_still_under_sensor_noise_is_swung_up():
     assert np.cos(xs[-20:, 0]).min() > 0.99
     assert infos[0].probing and not infos[-1].probing
     assert any(info.unexplored for info in infos[5:40]) and not infos[-1].unexplored
+
+
+def test_two_inputs_hold_two_coupled_states_at_their_references():
+    def tanks(x, u):
+        flows = 0.1 * np.sqrt(np.maximum(x, 0))
+        return x + np.array([[0.2, 0.05], [0.02, 0.15]]) @ u - flows + [0, 0.3 * flows[0]]
+
+    cost = sadp.quadratic_cost(np.eye(2), 0.01 * np.eye(2))
+    made = sadp.nonlinear_controller(cost, 0, 1, ranges=[(0, 2)] * 2, horizon=10, max_features=20)
+    for seed in range(3):
+        agent, rng, x = sadp.Agent(made, seed), np.random.default_rng(seed), np.full(2, 0.5)
+        for reference in ([1, 1.5], [1.4, 0.9]):
+            xs, us, _ = drive(agent, tanks, x, 100, reference, lambda x, rng=rng: x + 0.002 * rng.normal(size=2))
+            assert np.abs(xs[-20:] - reference).max() < 0.02 and us.min() >= 0 and us.max() <= 1
+            x = xs[-1]
 
 
 def test_the_model_from_a_record_predicts_and_can_be_stored_and_simulated(schooled, tmp_path):
