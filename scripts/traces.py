@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-ROOT = Path(__file__).resolve().parents[1]
+from benchmarks.speed import ROOT, unpack
+
 STEPS, TOLERANCE = 420, 1e-9
 FLAGS = (
     *("probing", "saturated", "surprised", "fallback", "missing", "runaway", "unreachable"),
@@ -135,8 +136,7 @@ def main(commit: str, *names: str) -> None:
             print(json.dumps({"name": name, **trace(*every[name])}), flush=True)
         return
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit, "sadp_jax"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+        unpack(commit, folder)
         jobs = [start(source, list(names)) for source in (ROOT, Path(folder))]
         equal = [agree(*map(json.loads, lines)) for lines in zip(*(job.stdout for job in jobs), strict=True)]
         sys.exit(any(job.wait() for job in jobs) or not all(equal))

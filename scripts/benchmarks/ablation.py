@@ -1,22 +1,16 @@
-"""Take each mechanism out of `sadp.controller`, on the case that needs it: python scripts/ablation.py [WORD ...].
+"""Take each mechanism out of `sadp.controller` on the case that needs it. Smaller figures are better."""
 
-Prints the table of docs/controller.md. Smaller figures are better. Each row compiles again.
-"""
-
-import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import is_dataclass, replace
 from functools import partial, reduce
 from typing import Any
 from unittest.mock import patch
 
-import jax
 import numpy as np
-import processes
-import regret
 
 import sadp_jax as sadp
+from benchmarks import processes, regret
+from benchmarks.options import size
 
 NEVER = 1e30
 
@@ -165,10 +159,7 @@ def measure(case: Callable[[], float], changes: dict[str, Any]) -> float:
         return case()
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore")
-    chosen = [name for name in MECHANISMS if len(sys.argv) == 1 or any(word in name for word in sys.argv[1:])]
-    whole = {name: MECHANISMS[name][1]() for name in chosen}
-    for name in chosen:
-        print(f"| {name} | {whole[name]:.3g} | {measure(*MECHANISMS[name][::-1]):.3g} |", flush=True)
+def table() -> None:
+    for name in list(MECHANISMS)[size(0, -1) :]:
+        changes, case = MECHANISMS[name]
+        print(f"| {name} | {case():.3g} | {measure(case, changes):.3g} |", flush=True)

@@ -1,4 +1,4 @@
-"""Close a loop around the exported controller on an emulated Cortex-M4F: python scripts/cortex_m4.py.
+"""Close a loop around the exported controller on an emulated Cortex-M4F.
 
 Needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm. The plant runs here and talks to the
 board over its serial port. Exits with 1 unless the controller fits, and controls as well as the agent does.
@@ -14,6 +14,7 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import sadp_jax as sadp
@@ -29,7 +30,7 @@ COMPILE = (
 EMULATE = "qemu-system-arm -machine mps2-an386 -icount shift=0 -display none -monitor none -serial stdio"
 
 
-def close_loop(act: Callable[[float, float], float]) -> np.ndarray:
+def errors_under(act: Callable[[float, float], float]) -> np.ndarray:
     """The errors of two lags and a dead time, with sensor noise, lost samples, a new reference and then a load."""
     rng, x, on_the_way, errors = np.random.default_rng(0), np.zeros(2), deque([0.0, 0.0]), []
     for k in range(STEPS):
@@ -69,7 +70,7 @@ def emulate(firmware: Path) -> tuple[np.ndarray, np.ndarray, int]:
 
         watchdog.start()
         try:
-            (ticks_of_a_million,), errors = read("<I"), close_loop(act)
+            (ticks_of_a_million,), errors = read("<I"), errors_under(act)
         finally:
             watchdog.cancel()
             board.kill()
@@ -77,14 +78,15 @@ def emulate(firmware: Path) -> tuple[np.ndarray, np.ndarray, int]:
     return errors, ticks * 1e6 / ticks_of_a_million, int(stack.max())
 
 
-def main() -> None:
+def closed_loop() -> None:
     if missing := [tool for tool in (COMPILE.split()[0], EMULATE.split()[0]) if not shutil.which(tool)]:
         sys.exit(f"{missing[0]} is missing: apt-get install gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm")
-    agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.1), u_min=-2, u_max=2, lags=8))
+    with jax.enable_x64(False):
+        agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 0.1), u_min=-2, u_max=2, lags=8))
     with tempfile.TemporaryDirectory() as folder:
         firmware, flash, static = build(agent, Path(folder))
         errors, instructions, stack = emulate(firmware)
-    expected = close_loop(lambda y, reference: agent.act([y], [reference])[0])
+    expected = errors_under(lambda y, reference: agent.act([y], [reference])[0])
     squares, agents, settled = (errors**2).sum(), (expected**2).sum(), np.abs(errors[-50:]).mean()
     checks = {
         f"flash: {flash:,} of {FLASH:,} bytes": flash <= FLASH,
@@ -98,8 +100,5 @@ def main() -> None:
         ("median", "mean", "most"), (np.median(instructions), instructions.mean(), instructions.max()), strict=True
     )
     print("instructions in a step:", ", ".join(f"{name} {round(count, -3):,.0f}" for name, count in quantiles))
-    sys.exit(not all(checks.values()))
-
-
-if __name__ == "__main__":
-    main()
+    if not all(checks.values()):
+        sys.exit("the export does not meet its targets")

@@ -1,24 +1,24 @@
-"""The learner beside do-mpc, which is given the true model: python scripts/limited.py [NAME ...].
+"""The learner beside do-mpc, which is given the true model, for docs/constraints.md.
 
-Prints the table of docs/constraints.md. Needs the bench extra. Both controllers get the same noisy measurement of the
-whole state, weights, limits and horizon. The learner first goes once through the setpoints, and the second pass counts.
+Both controllers get the same noisy measurement of the whole state, weights, limits and horizon. The learner first goes
+once through the setpoints, and the second pass counts.
 """
 
-import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi
-import jax
 import numpy as np
 import scipy.optimize
 import scipy.signal
-from peers.informed import Informed
 
 import sadp_jax as sadp
+from benchmarks import options
+from benchmarks.options import size
+from benchmarks.peers.mpc import Informed
 
-SEEDS = range(20_000, 20_004)
+SEEDS = options.seeds(4)[: size(4, 1)]
 INF = np.inf
 
 
@@ -103,15 +103,13 @@ def compare(case: Case, seed: int) -> np.ndarray:
     return np.array([close_loop(case, policy, x, np.random.default_rng([seed, 1]))[2] for policy in policies])
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+def beside_do_mpc() -> None:
     print("plant | cost over do-mpc's: mean, worst | largest excess: ours, do-mpc | ms a step: ours, do-mpc")
-    for make in (motor, cart, tanks):
-        if make.__name__ in sys.argv or len(sys.argv) == 1:
-            costs, excesses, times = np.array([compare(make(), seed) for seed in SEEDS]).T
-            ratios, (ours, theirs) = costs[0] / costs[1], 1e3 * times.mean(1)
-            print(
-                f"| {make.__name__} | {ratios.mean():.3f}, {ratios.max():.3f} "
-                f"| {excesses[0].max():.2g}, {excesses[1].max():.2g} | {ours:.3g}, {theirs:.3g} |",
-                flush=True,
-            )
+    for make in size((motor, cart, tanks), (cart,)):
+        costs, excesses, times = np.array([compare(make(), seed) for seed in SEEDS]).T
+        ratios, (ours, theirs) = costs[0] / costs[1], 1e3 * times.mean(1)
+        print(
+            f"| {make.__name__} | {ratios.mean():.3f}, {ratios.max():.3f} "
+            f"| {excesses[0].max():.2g}, {excesses[1].max():.2g} | {ours:.3g}, {theirs:.3g} |",
+            flush=True,
+        )

@@ -1,32 +1,28 @@
-"""Measure the nonlinear controller: python scripts/nonlinear.py [PART ...].
-
-Prints the figures of docs/nonlinear.md. Needs the mujoco extra, and for `speed` the bench extra.
-"""
+"""The nonlinear controller, for docs/nonlinear.md."""
 
 import os
 import resource
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import casadi
 import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
-import tasks
 from jax import Array
-from peers import nonlinear_mpc
 
 import sadp_jax as sadp
+from benchmarks import options, tasks
+from benchmarks.options import SEED, size
+from benchmarks.peers.mpc import DoMpc
 from sadp_jax.control.estimators.field.filter import FieldModel
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree
 from sadp_jax.studies import statistics
-
-SEED = 20_000  # the defaults were tuned on others
 
 
 class Reading(NamedTuple):
@@ -73,7 +69,7 @@ def oracle(seeds: int = 10, episodes: int = 3) -> None:
         return [play(seed=100 * seed + episode)[1][0].reward for episode in range(episodes)]
 
     learnt, given = (
-        np.array([returns(controller, seed) for seed in range(SEED, SEED + seeds)])
+        np.array([returns(controller, seed) for seed in options.seeds(seeds)])
         for controller in (make(angles=[0], probe=2), replace(informed, estimator=Oracle(true)))
     )
     print(f"mean return by episode: learnt {learnt.mean(0).round(1)}, true model {given.mean(0).round(1)}")
@@ -86,9 +82,9 @@ def mountain_car(seeds: int = 10) -> None:
         return jnp.tanh(jax.nn.softplus(-10 * e[0]) / 10) + 0.1 * u[0] ** 2
 
     play = partial(sadp.run_gym, "MountainCarContinuous-v0", cost, nonlinear=True, horizon=100, probe=1, max_steps=300)
-    firsts = [play(reference=[0.5, 0], seed=seed)[1][0] for seed in range(SEED, SEED + seeds)]
+    firsts = [play(reference=[0.5, 0], seed=seed)[1][0] for seed in options.seeds(seeds)]
     flags, mean = sum(first.terminated for first in firsts), np.mean([first.reward for first in firsts])
-    print(f"mountain car: {flags} of {seeds} reach the flag in episode 1; mean return {mean:.1f}")
+    print(f"mountain car: {flags} of {len(firsts)} reach the flag in episode 1; mean return {mean:.1f}")
 
 
 def double_pendulum(seeds: int = 16, episodes: int = 8) -> None:
@@ -98,7 +94,7 @@ def double_pendulum(seeds: int = 16, episodes: int = 8) -> None:
         speeds = 1e-3 * x[4] ** 2 + 5e-3 * x[5] ** 2
         return 0.01 * across**2 + (height - 2) ** 2 + speeds + 0.1 * x[0] ** 2 + 0.1 * u[0] ** 2
 
-    ranges = [(-size, size) for size in (1, np.pi, np.pi, 5, 10, 10)]
+    ranges = [(-half, half) for half in (1, np.pi, np.pi, 5, 10, 10)]
     controller = sadp.nonlinear_controller(cost, -1, 1, ranges=ranges, angles=[1, 2], probe=0.3)
     space = gymnasium.spaces.Box(-np.inf, np.inf, (8,), float)  # without the constraint's force, which is no state
     env = gymnasium.wrappers.TransformObservation(gymnasium.make("InvertedDoublePendulum-v5"), lambda o: o[:8], space)
@@ -107,16 +103,16 @@ def double_pendulum(seeds: int = 16, episodes: int = 8) -> None:
         play = partial(sadp.run_gym, env, cos_sin=[(3, 1), (4, 2)], max_steps=150, agent=sadp.Agent(controller, seed))
         return next((k + 1 for k in range(episodes) if not play(seed=100 * seed + k)[1][0].terminated), np.inf)
 
-    print("double pendulum: balanced in episode", sorted(map(episodes_needed, range(SEED, SEED + seeds))))
+    print("double pendulum: balanced in episode", sorted(map(episodes_needed, options.seeds(seeds))))
 
 
 def reactor(seeds: int = 32) -> None:
     for limit in (380, np.inf):
         controller = sadp.nonlinear_controller(**tasks.REACTOR, y_max=[np.inf, limit])
-        runs = [tasks.reactor_pass(sadp.Agent(controller, seed), seed) for seed in range(SEED, SEED + seeds)]
+        runs = [tasks.reactor_pass(sadp.Agent(controller, seed), seed) for seed in options.seeds(seeds)]
         errors, peaks = np.transpose(runs)
         print(
-            f"y_max {limit}: {np.sum(errors < 0.25)} of {seeds} within 0.25 K, worst {errors.max():.2f} K; "
+            f"y_max {limit}: {np.sum(errors < 0.25)} of {len(runs)} within 0.25 K, worst {errors.max():.2f} K; "
             f"{np.sum(peaks > 390)} pass 390 K, peak {peaks.max():.1f} K"
         )
 
@@ -135,7 +131,7 @@ class Timed:
         return u
 
 
-def speed(rounds: int = 8, samples: int = 5000) -> None:
+def speed(rounds: int = size(8, 1), samples: int = size(5000, 40)) -> None:
     """Cart-pole episodes in turn with do-mpc's, and then time and memory as the samples grow."""
     task, rng = tasks.CART_POLE, np.random.default_rng(SEED)
 
@@ -147,11 +143,16 @@ def speed(rounds: int = 8, samples: int = 5000) -> None:
     agent = sadp.Agent(task.controller(), SEED)
     agent.act(task.start, task.goal)
     print(f"first action after {sum(os.times()[:4]) - started:.0f} s of CPU; peak {before:.0f} → {peak():.0f} MiB")
+    jax.config.update("jax_enable_compilation_cache", True)
 
-    def cost(x: Any, u: Any, xp: Any) -> Any:
-        return tasks.tip_cost(x - task.goal, u, xp)
+    def cost(x: Any, u: Any, _: None = None) -> Any:
+        return tasks.tip_cost(x - task.goal, u, casadi)
 
-    solve = nonlinear_mpc.do_mpc(tasks.cart_pole, cost, task.dt, 10, task.settings["horizon"])
+    def derivative(x: Any, u: Any) -> Any:
+        return casadi.vertcat(*tasks.cart_pole(x, u, casadi))
+
+    costs, start = (cost, lambda x, _: cost(x, [0])), (task.start, np.zeros(1))
+    solve = DoMpc(derivative, costs, start, (-10, 10), task.settings["horizon"], task.dt)
     players = {"sadp": Timed(agent.act, agent.reset), "do-mpc": Timed(lambda y, _: solve(y))}
     times = [[task.arrival(task.episode(player, rng)) for player in players.values()] for _ in range(rounds)]
     for (name, player), ups in zip(players.items(), np.isfinite(times).sum(0), strict=True):
@@ -166,37 +167,30 @@ def speed(rounds: int = 8, samples: int = 5000) -> None:
     for player in pair * 3:
         task.episode(player, rng)
     for name, one, player in zip(("new", f"after {samples} samples"), (young, agent), pair, strict=True):
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(one.state)) / 1024
-        print(f"{name}: {1e3 * np.median(player.seconds):.2f} ms a step, a state of {size:.0f} KiB")
+        kibibytes = sum(leaf.nbytes for leaf in jax.tree.leaves(one.state)) / 1024
+        print(f"{name}: {1e3 * np.median(player.seconds):.2f} ms a step, a state of {kibibytes:.0f} KiB")
     print(f"peak {before:.0f} → {peak():.0f} MiB")
 
 
 def report(name: str, task: tasks.Task, seeds: int, episodes: int = 2) -> None:
     controller, rows, seconds = task.controller(), [], []
-    for seed in range(SEED, SEED + seeds):
+    for seed in options.seeds(seeds):
         agent = sadp.Agent(controller, seed)
         rows.append(task.arrivals(timed := Timed(agent.act, agent.reset), seed, episodes))
         seconds += timed.seconds
     times = task.learning_times(np.array(rows))
     print(
         f"{name}: {len(controller.estimator.basis.terms)} features, at the goal in {np.isfinite(rows).sum(0)} of "
-        f"{seeds}, after a median {np.median(times) / task.dt:.0f} steps; {1e3 * np.median(seconds):.1f} ms a step",
+        f"{len(rows)}, after a median {np.median(times) / task.dt:.0f} steps; {1e3 * np.median(seconds):.1f} ms a step",
         flush=True,
     )
 
 
 def plants() -> None:
-    for name, task in tasks.TASKS.items():
+    for name, task in list(tasks.TASKS.items())[: size(None, 1)]:
         report(name, task, 6)
 
 
 def scale() -> None:
-    for count in (4, 6):
+    for count in size((4, 6), (1,)):
         report(f"{2 * count} states", tasks.chain_task(count), 3)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (speed, oracle, mountain_car, double_pendulum, reactor, plants, scale)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()

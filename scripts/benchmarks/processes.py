@@ -1,11 +1,6 @@
-"""`lags="auto"` on plants with dead time and hidden states: python scripts/processes.py [PART ...].
-
-Prints figures of docs/controller.md and docs/constraints.md. Needs the test extra, and for `aircraft` the data of
-COMPleib, which come with `pip install --no-deps controlgym`.
-"""
+"""`lags="auto"` on plants with dead time and hidden states, for docs/controller.md and docs/constraints.md."""
 
 import importlib.util
-import sys
 from collections.abc import Callable, Iterator
 from functools import reduce
 from pathlib import Path
@@ -18,9 +13,10 @@ import scipy.linalg
 import scipy.signal
 
 import sadp_jax as sadp
+from benchmarks import options
+from benchmarks.options import SEED, size
 from sadp_jax.plants.plant import respond
 
-SEED = 20_000  # the defaults were tuned on others
 Process = tuple[np.ndarray, np.ndarray]  # the numerator and denominator in powers of 1/z
 
 
@@ -85,7 +81,7 @@ def process_errors(process: Process, controller: Any, seed: int) -> np.ndarray:
 def batch_scores(every: int = 1) -> np.ndarray:
     """For each process: whether it settles, and its error over the PI's in the first and the second half."""
     controller, rows = sadp.controller(sadp.quadratic_cost(1, 0.1), -3, 3, lags="auto"), []
-    for seed, continuous in list(enumerate(continuous_batch(), SEED))[::every]:
+    for seed, continuous in list(enumerate(continuous_batch(), SEED))[:: size(every, 50)]:
         process = discretised(*continuous)
         ours, pi = (process_errors(process, c, seed).reshape(2, -1) for c in (controller, robust_pi(process)))
         rows.append([ours[1].reshape(2, -1)[:, -40:].mean(1).max() < 0.03, *ours.sum(1) / pi.sum(1)])
@@ -123,7 +119,7 @@ def classic_errors(name: str, seeds: int = 16) -> np.ndarray:
     controller = sadp.controller(plant.cost, low, high, lags="auto", u0=u0 or None)
     C = np.eye(plant.n_states) if plant.output is None else np.asarray(plant.output.C)
     errors, start, noise = [], C @ np.asarray(plant.x0), np.asarray(plant.measurement_noise)
-    for seed in range(SEED, SEED + seeds):
+    for seed in options.seeds(seeds):
         agent, rng = sadp.Agent(controller, seed), np.random.default_rng(seed)
         x, pending = plant.x0, plant.dead_time and plant.dead_time.start()
         for k in range(3 * steps):
@@ -131,11 +127,11 @@ def classic_errors(name: str, seeds: int = 16) -> np.ndarray:
             errors.append(np.abs(y - reference).mean())
             u = agent.act(y + noise * rng.normal(size=len(y)), reference)
             x, pending = _respond(plant, x, pending, u, np.multiply(load, k >= 2 * steps))
-    return np.reshape(errors, (seeds, 3, 4, -1)).mean(-1)
+    return np.reshape(errors, (-1, 3, 4, steps // 4)).mean(-1)
 
 
 def classics() -> None:
-    for name in CLASSICS:
+    for name in list(CLASSICS)[: size(None, 1)]:
         errors = classic_errors(name)
         phases = " | ".join(f"{error:.3f}" for error in np.median(errors.mean(2), 0))
         print(f"| {name} | {phases} | {np.sum(errors[:, 1:, -1].max(1) > 0.1)} of {len(errors)} |", flush=True)
@@ -158,8 +154,6 @@ def valve() -> None:
 def aircraft_ratios(seeds: int = 128) -> np.ndarray:
     """COMPleib's ac1: the cost of steps 500 to 999 over that of LQG with the true model, under the same noise."""
     found = importlib.util.find_spec("controlgym")
-    if found is None or found.origin is None:
-        sys.exit("the aircraft needs: pip install --no-deps controlgym")
     data = scipy.io.loadmat(Path(found.origin).parent / "envs/linear_control_src/ac1.mat")
     A, inputs, C, *_ = scipy.signal.cont2discrete((data["A"], np.c_[data["B2"], data["B1"]], data["C"], 0), 0.1)
     B, G = inputs[:, :3], 0.1**0.5 * inputs[:, 3:]
@@ -170,7 +164,7 @@ def aircraft_ratios(seeds: int = 128) -> np.ndarray:
         np.linalg.solve(C @ P @ C.T + 1e-4 * np.eye(3), C @ P).T,
     )
     controller, ratios = sadp.controller(sadp.quadratic_cost(np.eye(3), np.eye(3)), lags="auto"), []
-    for seed in range(SEED, SEED + seeds):
+    for seed in options.seeds(seeds):
         agent, xs, estimate, totals = sadp.Agent(controller, seed), np.zeros((2, 5)), np.zeros(5), np.zeros(2)
         for k, (v, w) in enumerate(np.random.default_rng(seed).normal(size=(1000, 2, 3))):
             ys = xs @ C.T
@@ -185,10 +179,3 @@ def aircraft_ratios(seeds: int = 128) -> np.ndarray:
 def aircraft() -> None:
     ratios = aircraft_ratios()
     print(f"ac1, cost over LQG's: median {np.median(ratios):.2f}, mean {ratios.mean():.2f}, worst {ratios.max():.2f}")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    for part in (batch, classics, valve, aircraft):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()

@@ -1,13 +1,11 @@
-"""How well `sadp.controller` does with its defaults: python scripts/regret.py [PART ...], for docs/controller.md.
+"""How well `sadp.controller` does with its defaults, for docs/controller.md.
 
-Regret is a run's cost over that of the true LQR gain under the same noise, less one. Needs the test extra.
+Regret is a run's cost over that of the true LQR gain under the same noise, less one.
 """
 
 import contextlib
 import io
 import random
-import sys
-import warnings
 from functools import cache
 from itertools import accumulate
 from typing import Any
@@ -18,15 +16,17 @@ import numpy as np
 import scipy.signal
 import tclab
 from jax import lax
-from peers import certainty
 
 import sadp_jax as sadp
+from benchmarks import options
+from benchmarks.options import SEED, size
+from benchmarks.peers import certainty
 from sadp_jax.compiler import native
 from sadp_jax.linalg import dot
 from sadp_jax.pytree import Layout
 
 STANDARD = ("laplacian", "large_transient", "uncontrollable", "uav", "boeing747")
-SEEDS = range(20_000, 20_256)  # none of which the defaults were tuned on
+SEEDS = options.seeds(256)
 STEPS, LONGEST = 500, 800
 System = tuple[np.ndarray, ...]  # A, B, Q, R
 
@@ -110,15 +110,15 @@ def standard(name: str, **settings: Any) -> tuple[System, Any]:
 
 def standard_plants() -> None:
     print("plant | median warm / cold: rollout, stacked, running, auto, baseline | cold mean, 99% | changes")
-    for name in STANDARD:
+    for name in size(STANDARD, ("uav",)):
         system, usual = standard(name)
-        others = [standard(name, objective=objective)[1] for objective in ("stacked", "running")]
+        others = [standard(name, objective=objective)[1] for objective in size(("stacked", "running"), ())]
         columns = [(regret, c, SEEDS) for c in (usual, *others, standard(name, lags="auto")[1])]
         row = [
             " / ".join(f"{np.median(score(system, c, seeds, warm)):.2g}" for warm in (True, False))
             for score, c, seeds in [*columns, (baseline_regret, usual, SEEDS[:64])]
         ]
-        cold = regret(system, usual, range(SEEDS[0], SEEDS[0] + 1024))
+        cold = regret(system, usual, options.seeds(1024))
         row.append(f"{np.median(cold):.2g}, {cold.mean():.2g}, {np.quantile(cold, 0.99):.3g}, worst {cold.max():.3g}")
         for gain in (1, -1, 3):
             found = regret_after_change(system, usual, gain)
@@ -128,7 +128,7 @@ def standard_plants() -> None:
 
 def random_plants() -> None:
     rng, found = np.random.default_rng(12345), []
-    for seed, (n, m) in enumerate([(1, 1), (2, 1), (3, 2), (4, 2), (5, 1), (6, 1), (6, 3)] * 50):
+    for seed, (n, m) in enumerate(size([(1, 1), (2, 1), (3, 2), (4, 2), (5, 1), (6, 1), (6, 3)] * 50, [(1, 1)])):
         A = rng.normal(size=(n, n))
         A *= rng.uniform(0.5, 1.2) / np.abs(np.linalg.eigvals(A)).max()
         controller = sadp.controller(sadp.quadratic_cost(np.eye(n), np.eye(m)), offset=False)
@@ -167,9 +167,9 @@ def other_plants() -> None:
         f"within 0.33: {np.sum(errors <= 0.33)} of {len(errors)}"
     )
     plant = sadp.plants.paper(0.01)
-    for offset in (True, False):
+    for offset in size((True, False), (True,)):
         totals = sadp.monte_carlo(
-            plant, sadp.controller(plant.cost, probe=0.3, offset=offset), SEEDS[0], 1024, 3000
+            plant, sadp.controller(plant.cost, probe=0.3, offset=offset), SEED, size(1024, 2), 3000
         ).total_cost
         print(
             f"The paper's plant, offset={offset}: median {np.median(totals):.2f}, worst {totals.max():.1f}; "
@@ -200,16 +200,8 @@ def sensor_noise() -> None:
     rng = np.random.default_rng(0)
     us = rng.normal(size=20_000)
     ys = scipy.signal.lfilter([0, 0.1], [1, -0.98], us) + 0.15 * rng.normal(size=len(us))
-    for lags in (0, 2, 8, 16):
+    for lags in size((0, 2, 8, 16), (0,)):
         agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(1, 1), lags=lags, offset=False))
         agent.learn(ys, us)
         pole, gain = np.abs(np.linalg.eigvals(agent.model.A)).max(), agent.model.to_statespace().dcgain()
         print(f"Sensor noise, true pole 0.98 and gain 5, lags={lags}: pole {pole:.3f}, gain {gain:.2f}")
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", "the model is too short")  # as the oven's is, with a delay
-    for part in (standard_plants, random_plants, other_plants, recovery, sensor_noise):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()

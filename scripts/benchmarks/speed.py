@@ -1,10 +1,9 @@
-"""Measure sadp_jax beside its peers: python scripts/benchmark.py [--only NAME ...]. Needs Linux and the bench extra.
+"""Speed, beside peers and beside the released code, which is taken from the repository's history.
 
 Each contender has a process of its own, pinned to its cores, and those that are compared take turns, so that a busy
-spell of the machine slows them all. The released code is taken from the repository's history.
+spell of the machine slows them all.
 """
 
-import argparse
 import compileall
 import importlib.util
 import multiprocessing
@@ -22,10 +21,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import workloads as work
-from peers import literal
 
-ROOT, RELEASED = Path(__file__).resolve().parents[1], "116b6cf"
+from benchmarks import options
+from benchmarks import workloads as work
+from benchmarks.options import size
+from benchmarks.peers import literal
+
+ROOT = Path(__file__).resolve().parents[2]
 
 
 class Contender(NamedTuple):
@@ -113,8 +115,11 @@ GROUPS = {
     "single": Group(since_release(Contender("simulate", work.ours, 1, 100_000), False), 25, True, True),
     "cores": Group([Contender("monte_carlo", work.ours, 4096, 3000, cores) for cores in (1, 2)]),  # by the wall clock
     **{
-        f"sizes-{name}": Group(
-            [Contender(f"{kind}, n={n} m={n // 2}", partial(work.sized, kind, n), runs // n, 200) for n in (2, 8, 32)],
+        f"{name}_sizes": Group(
+            [
+                Contender(f"{kind}, n={n} m={n // 2}", partial(work.sized, kind, n), runs // n, 200)
+                for n in size((2, 8, 32), (2,))
+            ],
             repeats=3,
         )
         for name, kind, runs in (("published", "paper_controller", 4096), ("practical", "controller", 256))
@@ -131,10 +136,10 @@ GROUPS = {
 }
 
 
-def unpack_release(folder: str) -> None:
-    archive = subprocess.run(["git", "archive", RELEASED, "sadp_jax"], cwd=ROOT, capture_output=True)
+def unpack(commit: str, folder: str) -> None:
+    archive = subprocess.run(["git", "archive", commit, "sadp_jax"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        sys.exit(f"the released code is commit {RELEASED}, so the benchmark needs a clone with its whole history")
+        sys.exit(f"cannot read commit {commit}: this needs a clone with its whole history")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
 
 
@@ -203,25 +208,20 @@ def report(group: Group, results: list[list[Turn]]) -> None:
         )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--repeats", type=int, help="timed turns of each contender")
-    parser.add_argument("--cpu-time", action="store_true", help="count processor time, which suits a busy machine")
-    arguments = parser.parse_args()
-    print(f"Python {platform.python_version()}, JAX {metadata.version('jax')}, float64. The median (and the range).")
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # on tiny matrices, its threads only slow the NumPy peers
+def compare(group: Group) -> None:
+    print(f"Python {platform.python_version()}, JAX {metadata.version('jax')}, float64. The median (and the range).\n")
+    if missing := [one.needs for one in group.contenders if not importlib.util.find_spec(one.needs)]:
+        print(f"Not installed, and left out: {', '.join(missing)}\n")
+    present = [one for one in group.contenders if one.needs not in missing]
+    group = group._replace(contenders=present, repeats=options.repeats or size(group.repeats, 1))
     with tempfile.TemporaryDirectory() as release:
-        unpack_release(release)
-        for name in arguments.only:
-            print(f"\n### {name}\n")
-            group = GROUPS[name]
-            if missing := [one.needs for one in group.contenders if not importlib.util.find_spec(one.needs)]:
-                print(f"Not installed, and left out: {', '.join(missing)}\n")
-            present = [one for one in group.contenders if one.needs not in missing]
-            group = group._replace(contenders=present, repeats=arguments.repeats or group.repeats)
-            report(group, measure(group, release, processor_time if arguments.cpu_time else time.perf_counter))
+        if options.quick:  # a few runs have too much noise for their costs to be compared
+            present = [one for one in present if one.compiler and not one.released]
+            small = [one._replace(runs=min(one.runs, 2), steps=min(one.steps, 100)) for one in present]
+            group = group._replace(contenders=small, same_algorithm=False)
+        else:
+            unpack(options.against, release)
+        report(group, measure(group, release, processor_time if options.cpu_time else time.perf_counter))
 
 
-if __name__ == "__main__":
-    main()
+globals().update({name: partial(compare, group) for name, group in GROUPS.items()})

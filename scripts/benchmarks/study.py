@@ -1,14 +1,13 @@
-"""Answer the paper's open questions: python scripts/study.py [FOLDER [PART ...]], for docs/study.md."""
+"""Answer the paper's open questions, for docs/study.md."""
 
-import sys
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import sadp_jax as sadp
+from benchmarks import options
+from benchmarks.options import size
 from sadp_jax.plots import style
 from sadp_jax.studies.statistics import Interval, difference, median
 
@@ -17,8 +16,9 @@ PLANTS: dict[str, dict[str, Any]] = {
     "oscillator": {"A": [[0, 1], [-1, -0.4]], "B": [0, 1], "dt": 0.5, "x0": [1, 0]},
     "boeing747": {"name": "boeing747", "x0": [1, 0, 0, 0]},
 }
-NOISES, HORIZONS, RUNS = (0.01, 0.1, 1.0), (1, 2, 4, 8, 16), 256
-BETAS = 10 ** np.arange(-7, 0.1, 0.25)
+PLANTS = size(PLANTS, {"paper": PLANTS["paper"]})
+NOISES, HORIZONS, RUNS = size((0.01, 0.1, 1.0), (0.01,)), size((1, 2, 4, 8, 16), (1, 4)), size(256, 64)
+BETAS = 10 ** np.arange(-7, 0.1, size(0.25, 4))
 OBJECTIVES = ("rollout", "stacked", "running")
 
 
@@ -60,10 +60,10 @@ def draw(panel: Any, x: Iterable[float], samples: list[np.ndarray], index: int, 
     panel.plot(x, value, "o", color=style.colour(index), markersize=3)
 
 
-def stack_length(folder: Path) -> None:
+def stack_length() -> None:
     rows = []
     with style.figure(
-        folder / "study_stack.png", "sADP-Q by stack length: median and 95% interval", 2, 3, size=(11, 6)
+        options.figures / "study_stack.png", "sADP-Q by stack length: median and 95% interval", 2, 3, size=(11, 6)
     ) as axes:
         for column, plant in enumerate(PLANTS):
             for i, noise in enumerate(NOISES):
@@ -75,12 +75,12 @@ def stack_length(folder: Path) -> None:
                     panel.set_xscale("log", base=2)
                     panel.set_xticks(HORIZONS, map(str, HORIZONS))
                     panel.set(title=f"{plant}, {gain}", xlabel="stack length", ylabel="total cost")
-                    rows.append([plant, noise, gain, *(cell(found[k]) for k in (0, 2, 4))])
-        style.legend(axes[2])
+                    rows.append([plant, noise, gain, *map(cell, found[::2])])
+        style.legend(axes[size(2, 0)])
     table("Stack length", ["plant", "σ", "gain", "N = 1", "N = 4", "N = 16"], rows)
 
 
-def stack_or_gradient(_: Path) -> None:
+def stack_or_gradient() -> None:
     rows = []
     for plant in PLANTS:
         for noise in (NOISES[0], NOISES[-1]):
@@ -93,16 +93,16 @@ def stack_or_gradient(_: Path) -> None:
     table("Stack or gradient", ["plant", "σ", "ADP-Q", "stack alone", "gradient alone", "then the stack"], rows)
 
 
-def against_mpc(folder: Path) -> None:
+def against_mpc() -> None:
     rows = []
     with style.figure(
-        folder / "study_gain.png",
+        options.figures / "study_gain.png",
         "Total cost by gain at σ = 0.01; a line ends where runs diverge",
         1,
         3,
         size=(11, 3.6),
     ) as axes:
-        for panel, plant in zip(axes, PLANTS, strict=True):
+        for panel, plant in zip(axes, PLANTS, strict=False):
             for i, (scheme, name) in enumerate((("sadp-q", "sADP-Q"), ("mpc", "MPC"))):
                 points = sadp.sweep(experiment(plant, NOISES[0], scheme=scheme) | {"runs": 64}, {"beta": BETAS})
                 draw(panel, BETAS, [point.result.total_cost for point in points], i, name)
@@ -116,21 +116,25 @@ def against_mpc(folder: Path) -> None:
                 rows.append(
                     [plant, noise, f"{beta:.2g}", cell(ours), f"{mpc_beta:.2g}", cell(mpc), cell(difference(ours, mpc))]
                 )
-        style.legend(axes[-1])
+        style.legend(axes[size(-1, 0)])
     table("Each at its best gain", ["plant", "σ", "β", "sADP-Q", "β", "MPC", "difference"], rows)
 
 
-def objectives(folder: Path) -> None:
+def objectives() -> None:
     plants = {
         "paper": sadp.plants.paper(None, process_noise=0.1),
         "uav": sadp.plants.uav(),
         "boeing747": sadp.plants.boeing747(),
     }
-    horizons, rows = (1, 4, 16), []
+    horizons, rows = size((1, 4, 16), (1,)), []
     with style.figure(
-        folder / "study_objectives.png", "sadp.controller by objective: median and 95% interval", 2, 3, size=(11, 6)
+        options.figures / "study_objectives.png",
+        "sadp.controller by objective: median and 95% interval",
+        2,
+        3,
+        size=(11, 6),
     ) as axes:
-        for column, (name, plant) in enumerate(plants.items()):
+        for column, (name, plant) in enumerate(list(plants.items())[: size(None, 1)]):
             settings = {"offset": False, "probe": 0.3 if name == "paper" else 1}
             runs = {
                 (objective, n): sadp.monte_carlo(
@@ -161,14 +165,5 @@ def objectives(folder: Path) -> None:
                 for n in horizons:
                     gaps = (cell(difference(found[objective, n], found["rollout", n])) for objective in OBJECTIVES[1:])
                     rows.append([name, phase, n, cell(found["rollout", n]), *gaps])
-        style.legend(axes[2])
+        style.legend(axes[size(2, 0)])
     table("Objectives", ["plant", "phase", "horizon", "rollout", "stacked − rollout", "running − rollout"], rows)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    figures = Path(sys.argv[1] if len(sys.argv) > 1 else "results/study")
-    figures.mkdir(parents=True, exist_ok=True)
-    for part in (stack_length, stack_or_gradient, against_mpc, objectives):
-        if part.__name__ in sys.argv or len(sys.argv) <= 2:
-            part(figures)

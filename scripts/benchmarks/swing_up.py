@@ -1,28 +1,22 @@
-"""PILCO's cart-pole, learnt from nothing: python scripts/swing_up.py [study] [animation].
+"""PILCO's cart-pole, learnt from nothing: two figures of docs/nonlinear.md, and its table of success against time."""
 
-Writes two figures of docs/nonlinear.md, and prints its table of success against time.
-"""
-
-import sys
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 from scipy import stats
-from tasks import CART_POLE, tip_cost
 
 import sadp_jax as sadp
+from benchmarks import options
+from benchmarks.options import SEED, size
+from benchmarks.tasks import CART_POLE, tip_cost
 from sadp_jax.plots import style
 from sadp_jax.studies import statistics
 
-FIGURES = Path(__file__).parents[1] / "docs/figures"
-SEED = 20_000  # the defaults were tuned on others
-SEEDS, EPISODES = 64, 4
+SEEDS, EPISODES = size(64, 2), 4
 NOISES = (0.01, 0.025, 0.05)
 SECONDS = CART_POLE.steps * CART_POLE.dt
 
@@ -38,7 +32,7 @@ def study() -> None:
     cases = [("nonlinear", CART_POLE.controller(), noise) for noise in NOISES] + [("linear", linear, NOISES[0])]
     clock = np.arange(EPISODES * CART_POLE.steps + 1) * CART_POLE.dt
     title = f"Cart-pole swing-up: {SEEDS} seeds, with 95% intervals"
-    with style.figure(FIGURES / "swing_up.png", title) as (panel,):
+    with style.figure(options.figures / "swing_up.png", title) as (panel,):
         for index, (name, controller, noise) in enumerate(cases):
             task, seeds = replace(CART_POLE, noise=noise), range(SEED, SEED + SEEDS)
             arrivals = np.array([task.arrivals(sadp.Agent(controller, seed), seed, EPISODES) for seed in seeds])
@@ -75,11 +69,4 @@ def animation() -> None:
             frames.append(frame(np.array(x), f"Episode {episode + 1}: learning for {seconds:.1f} s, from nothing"))
         if np.isfinite(CART_POLE.arrival(xs)):
             break
-    frames[0].save(FIGURES / "swing_up.gif", save_all=True, append_images=frames[1:], duration=50, loop=0)
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    parts = {part.__name__: part for part in (study, animation)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    frames[0].save(options.figures / "swing_up.gif", save_all=True, append_images=frames[1:], duration=50, loop=0)

@@ -1,4 +1,4 @@
-"""Gradient tuning beside a random search that gets the same wall time: python scripts/tuning.py."""
+"""Gradient tuning beside a random search that gets the same wall time."""
 
 import time
 
@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 import sadp_jax as sadp
+from benchmarks.options import size
 
-RUNS, STEPS = 64, 3000
+RUNS, STEPS = 64, size(3000, 50)
 # Each range holds the paper's value and the values that tuning finds.
 DECADES = {
     "beta": (-5, 0),
@@ -33,13 +34,12 @@ def random_search(seconds: float, seed: int) -> tuple[float, int]:
     return sadp.monte_carlo(plant, best[1], seed, 256, STEPS, points=2).total_cost.mean(), tried
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+def beside_random_search() -> None:
     print("| seed | seconds | before | tuned | random search | candidates |\n|---|---|---|---|---|---|")
-    for seed in range(3):
+    for seed in range(size(3, 1)):
         jax.clear_caches()  # tuning pays for its compilation; the search gets the compiled loop for nothing
         tables = {"plant": {"name": "paper"}, "noise": {"measurement": 0.01}, "controllers": [{"scheme": "sadp-q"}]}
-        tuning = sadp.tune(tables | {"steps": STEPS, "seed": seed}, runs=RUNS)
+        tuning = sadp.tune(tables | {"steps": STEPS, "seed": seed}, runs=RUNS, iterations=size(40, 1))
         found, tried = random_search(tuning.seconds, seed)
         print(
             f"| {seed} | {tuning.seconds:.0f} | {tuning.before.mean():.1f} | {tuning.after.mean():.3f} "

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from peers import certainty, given_model
+
+from benchmarks.peers import certainty, mpc
 
 Work = Callable[[float], Any]  # from the noise level to each run's total cost, or to `Calls`
 Act = Callable[[np.ndarray], np.ndarray]
@@ -53,7 +54,7 @@ def ours(runs: int, steps: int) -> Work:
 
 
 def numba(runs: int, steps: int) -> Work:
-    from peers import scalar
+    from benchmarks.peers import scalar
 
     return partial(scalar.totals, runs, steps)
 
@@ -178,7 +179,7 @@ def bounded(kind: str, runs: int, steps: int) -> Work:
         agent = sadp.Agent(sadp.controller(plant.cost, -1, 1))
         act = agent.act if kind == "agent" else _exported(agent)
     else:
-        act = getattr(given_model, kind)(*system, bound=1.0, horizon=4)
+        act = getattr(mpc, kind)(*system, bound=1.0, horizon=4)
     return _closed_loop(act, system, slice(None), 0.25, steps)
 
 
