@@ -87,6 +87,7 @@ def with_attributes(**defaults: Any) -> Callable[[type[T]], type[T]]:
 
         methods = {
             "__new__": create,
+            "_asdict": everything,
             "_replace": lambda self, **changes: type(self)(**everything(self) | changes),
             "__repr__": lambda self: f"{base.__name__}({', '.join(f'{k}={v!r}' for k, v in everything(self).items())})",
         }
