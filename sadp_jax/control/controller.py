@@ -165,6 +165,8 @@ class Controller(Generic[Same]):
     def _signals(self, state: ControllerState, y: Any, reference: Any, applied: Any, disturbance: Any) -> list[Array]:
         """The measurement with any disturbances, the rows of the reference and the last action, checked."""
         n, m = known_sizes(self)
+        if len(state.stack) != (horizon := getattr(self.actor, "horizon", len(state.stack))):
+            raise ValueError(f"state has a horizon of {len(state.stack)}, but the controller one of {horizon}")
         y = _signal("y", y, n)
         if is_disturbed(self, "disturbance", disturbance):
             y = jnp.concatenate([y, _signal("disturbance", disturbance, self.n_disturbances)])
@@ -191,6 +193,15 @@ def reseeded(controller: Controller, state: ControllerState, key: Array) -> Cont
     planning, rules, probe = controller._memories(state)
     rules = {rule.name: rule.reseed(rules[rule.name], key) for rule in controller.rules}
     return controller._state(*state[:4], Memories(controller.actor.reseed(planning, key), rules, probe))
+
+
+def require_own_state(controller: Controller, state: Any) -> None:
+    """Refuse a state that belongs to a controller with other sizes or features."""
+    if not isinstance(state, ControllerState):
+        raise ValueError(f"state must come from a controller's init, learn or step, got {type(state).__name__}")
+    for part, own in jax.eval_shape(Controller.init, controller, 0)._asdict().items():
+        if jax.tree.map(np.shape, jax.tree.leaves(getattr(state, part))) != [a.shape for a in jax.tree.leaves(own)]:
+            raise ValueError(f"state belongs to a controller with other sizes or features: its {part} does not fit")
 
 
 def is_disturbed(controller: Controller, name: str, value: Any) -> bool:

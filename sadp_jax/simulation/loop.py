@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks, noise
 from sadp_jax.compiler import entrywise
-from sadp_jax.control.controller import Controller, ControllerState, reseeded, sized
+from sadp_jax.control.controller import Controller, ControllerState, require_own_state, reseeded, sized
 from sadp_jax.control.cost import evaluate
 from sadp_jax.control.report import StepInfo
 from sadp_jax.fallback import Shortcut
@@ -93,19 +93,9 @@ def close_loop(
     plant, controller, state = in_current_precision((plant, controller, state))
     controller = sized(controller, n, plant.n_inputs)
     if state is not None:
-        _require_own_state(controller, state)
+        require_own_state(controller, state)
     judged = violations.judged_limits(controller, *y_limits, n)
     return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged)
-
-
-def _require_own_state(controller: Controller, state: Any) -> None:
-    if not isinstance(state, ControllerState):
-        raise ValueError(f"state must come from a controller's init, learn or step, got {type(state).__name__}")
-    own = jax.eval_shape(Controller.init, controller, 0)
-    for part in ("model", "actor", "backup"):
-        given, wanted = ([np.shape(leaf) for leaf in jax.tree.leaves(getattr(s, part))] for s in (state, own))
-        if given != wanted:
-            raise ValueError(f"state belongs to a controller with other sizes or features: its {part} does not fit")
 
 
 class Carry(NamedTuple):

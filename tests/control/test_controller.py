@@ -78,6 +78,16 @@ def test_the_riccati_critic_works_on_the_published_filter():
     assert controller.critic.value(state.weights, x, -GAIN @ x) == pytest.approx(x @ VALUE @ x / 2, rel=1e-5)
 
 
+@pytest.mark.parametrize("make", [sadp.controller, sadp.paper_controller])
+def test_the_state_of_another_horizon_is_refused(make):
+    plant, long, state = sadp.plants.linear(A, B), make(COST, horizon=12), make(COST, horizon=4).init(0)
+    for run in (sadp.simulate, sadp.monte_carlo):
+        with pytest.raises(ValueError, match="its stack does not fit"):
+            run(plant, long, 0, state=state)
+    with pytest.raises(ValueError, match="state has a horizon of 4, but the controller one of 12"):
+        long.step(state, np.zeros(2))
+
+
 def test_a_state_can_be_rebuilt_from_what_unpacking_gives():
     state = sadp.controller(COST, du_max=1).init(0)
     assert jax.tree.structure(sadp.ControllerState(*state)) == jax.tree.structure(state)
