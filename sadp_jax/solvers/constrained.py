@@ -132,7 +132,7 @@ def _advance(face: _Face, lower: Array, upper: Array, aim: Array) -> _Face:
 def _weighted(soft: Soft, curvature: Array) -> tuple[Array, Array, Array, Array]:
     """The soft rows, their limits and their nearness, flat, each times the root of its weight."""
     reach = dot(soft.matrix**2, divide(1, linalg.diagonal(curvature))).max(0)
-    weights = divide(1, linalg.sqrt(soft.give + linalg.epsilon() ** (2 / 3) * reach))
+    weights = divide(1, linalg.sqrt(soft.give + linalg.epsilon() ** 0.75 * reach))
     lower, upper = (
         jnp.where(jnp.isfinite(limit), weights * jnp.where(jnp.isfinite(limit), limit, 0), limit).ravel()
         for limit in (soft.lower, soft.upper)
