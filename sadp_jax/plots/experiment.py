@@ -60,10 +60,10 @@ def draw_run(
             for k, panel in enumerate(axes):
                 panel.set(ylabel=f"{letter}{k + 1}" + ": angle from the reference" * (k in turning))
                 if signal == measured and reference is not None and k not in turning:
-                    panel.step(steps, reference[steps, k], "k--", where="post", linewidth=1, label="reference")
+                    panel.step(steps, reference[steps, k], "k--", where="post", linewidth=1.3, label="reference")
                 for limit in walls[k] if signal == measured and k not in turning else ():
                     panel.axhline(
-                        limit, color="firebrick", linewidth=1, label="limit" if limit == walls[k][0] else None
+                        limit, color="firebrick", linewidth=1.5, label="limit" if limit == walls[k][0] else None
                     )
                 for step in changes if len(changes) <= MOST_LOAD_MARKS else ():
                     label = "load changes" if step == changes[0] else None
