@@ -28,7 +28,7 @@ _SELF_CONTAINED = {
     *primitives.REDUCTIONS,
     *primitives.REARRANGING,
     *primitives.INDEXING,
-    *("while", "scan", "cond", "iota", "optimization_barrier", "threefry2x32", "bitcast_convert_type"),
+    *("while", "scan", "cond", "iota", "cumsum", "optimization_barrier", "threefry2x32", "bitcast_convert_type"),
     *("random_bits", "random_fold_in", "random_seed", "random_unwrap", "random_wrap", "reshard"),
 }
 
