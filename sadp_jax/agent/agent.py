@@ -19,7 +19,7 @@ from sadp_jax.agent.programs import programs
 from sadp_jax.compiler import kernel, native
 from sadp_jax.compiler.packing import pack
 from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
-from sadp_jax.control.report import FLAGS, Plan, StepInfo, too_short_warning
+from sadp_jax.control.report import FLAGS, UNRESPONSIVE_WARNING, Plan, StepInfo, too_short_warning
 from sadp_jax.export.folder import export
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.nonlinear import NonlinearModel
@@ -28,7 +28,7 @@ from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_TOO_SHORT = FLAGS.index("too_short")
+_TOO_SHORT, _UNRESPONSIVE = FLAGS.index("too_short"), FLAGS.index("unresponsive")
 _reset, _pack = jax.jit(Controller.reset), jax.jit(pack)
 
 
@@ -62,7 +62,7 @@ class Agent:
 
     _controller: Controller
     _buffer: np.ndarray
-    _warned = False
+    _warned = _warned_unresponsive = False
 
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
@@ -126,6 +126,9 @@ class Agent:
         if result[inputs + 1 + m + _TOO_SHORT] and not self._warned:
             self._warned = True
             warnings.warn(too_short_warning(self.state.model.lags), stacklevel=3)
+        if result[inputs + 1 + m + _UNRESPONSIVE] and not self._warned_unresponsive:
+            self._warned_unresponsive = True
+            warnings.warn(UNRESPONSIVE_WARNING, stacklevel=3)
         self._buffer, self._acted = result, True
         return result[inputs + 1 : inputs + 1 + m].copy()
 

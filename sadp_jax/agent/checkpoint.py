@@ -39,20 +39,29 @@ def _require_settings(path: Path, controller: Controller, saved: dict[str, np.nd
             )
 
 
+def _migrated(
+    path: Path, version: int, arrays: dict[str, np.ndarray], controller: Controller, like: ControllerState
+) -> dict[str, np.ndarray]:
+    try:
+        if version == 1:
+            return migrations.state_of_version_1(arrays, controller)
+        return migrations.state_of_version_2(arrays, stored.leaves(like))
+    except (TypeError, IndexError, ValueError) as error:
+        if str(path) in str(error):  # an array is missing, and the message names it
+            raise
+        raise ValueError(f"{path} is damaged: its arrays do not fit together") from None
+
+
 def load(path: Path, controller: Controller, like: ControllerState) -> ControllerState:
     """The state in the file, if it belongs to this controller."""
     header, arrays = storage.read_archive(path, "agent")
-    if header["version"] == 1:
+    if (version := header["version"]) == 1:
         _require_settings(path, controller, migrations.settings_of_version_1(arrays), complete=False)
-        try:
-            arrays |= migrations.state_of_version_1(arrays, controller)
-        except (TypeError, IndexError, np.linalg.LinAlgError):
-            raise ValueError(f"{path} is damaged: its arrays do not fit together") from None
     else:
         saved = {name.removeprefix("controller."): value for name, value in arrays.items()}
         _require_settings(path, controller, saved, complete=True)
-    if header["version"] == 2:
-        arrays |= migrations.state_of_version_2(arrays)
+    if version < 3:
+        arrays |= _migrated(path, version, arrays, controller, like)
     leaves = []
     for name, leaf in stored.leaves(like).items():
         plain = jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf

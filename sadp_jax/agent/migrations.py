@@ -35,14 +35,31 @@ _RENAMED_IN_2 = {
 }
 
 
-def state_of_version_2(old: Arrays) -> Arrays:
-    """What version 3 has besides. The nonlinear actor kept the probe's random stream with its own."""
+def state_of_version_2(old: Arrays, like: Arrays) -> Arrays:
+    """What version 3 has besides, or in another form. `like` has the leaves of a state of the same controller."""
     new = {}
-    for prefix in (name.removesuffix("plans.streams") for name in old if name.endswith("plans.streams")):
-        new[f"{prefix}plans.stream"], new[f"{prefix}probe.stream"] = old[f"{prefix}plans.streams"]
-        new[f"{prefix}probe.step"] = old[f"{prefix}plans.step"]
-        new[f"{prefix}probe.last"] = np.zeros_like(old[f"{prefix}actor.action"])
+    for prefix in (name.removesuffix("actor.action") for name in like if name.endswith("actor.action")):
+        own = {name.removeprefix(prefix): value for name, value in old.items() if name.startswith(prefix)}
+        known = dict.fromkeys(stored.SINCE_3.values(), 0) | _known_in_version_2(own, old["actor.action"])
+        for name, value in known.items():
+            if (leaf := like.get(prefix + name)) is not None and (name not in own or name == "past.missed_readings"):
+                new[prefix + name] = np.broadcast_to(value, leaf.shape).astype(leaf.dtype)
     return new
+
+
+def _known_in_version_2(old: Arrays, action: np.ndarray) -> Arrays:
+    """For one controller, which may be another's backup."""
+    steps: Any = old.get("stall.steps", old.get("watch.resting_steps", 0))
+    known: Arrays = dict.fromkeys(("pid.applied", "trust.mean", "responsive.applied"), action)
+    known |= {"stall.steps": steps, "stall.furthest": steps, "probe.last": old.get("supervisor.probe", 0)}
+    known["sizeprobe.grown"] = bool(old.get("probe.step", 0) or old.get("plans.step", 0))
+    if "plans.streams" in old and "plans.step" in old:  # the nonlinear actor kept the probe's stream with its own
+        known["plans.stream"], known["probe.stream"] = old["plans.streams"]
+        known["probe.step"] = old["plans.step"]
+    if "past.missed_readings" in old:  # a PID or an LQR counted them for all outputs at once
+        known |= {"past.missed_readings": old["past.missed_readings"], "past.first_input": 0}
+        known["pid.started"] = known["pid.measurement_age"] = old.get("past.first_readings", 0) > 0
+    return known
 
 
 def settings_of_version_1(old: Arrays) -> Arrays:
@@ -75,6 +92,7 @@ def state_of_version_1(old: Arrays, controller: Any) -> Arrays:
         "past.regressors": np.r_[x, u],
         "omitted_lags.inputs": np.broadcast_to(u, blank.model.correlations.inputs.shape),
     }
+    new |= {"trust.mean": u, "responsive.applied": u, "sizeprobe.grown": 1}
     leaves = [np.asarray(new.get(name, leaf), leaf.dtype) for name, leaf in stored.leaves(blank).items()]
     state = jax.tree.unflatten(jax.tree.structure(blank), leaves)
     return stored.leaves(_settled(state, np.broadcast_to(controller.estimator.input_scale, history.m)))

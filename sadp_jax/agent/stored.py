@@ -75,8 +75,7 @@ STATE = {
     ".actor.rules['binaryprobe'].held": "probe.held",
     ".actor.rules['runaway'].value": "watch.objective",
     ".actor.rules['runaway'].steps": "watch.losing_steps",
-    ".actor.rules['targetstall']": "watch.resting_steps",
-    ".actor.probe": "probe.last",
+    ".actor.rules['stall'].steps": "stall.steps",
     ".model.disturbances.value": "disturbances.last",
     ".model.disturbances.seen": "disturbances.seen",
     ".model.disturbances.scale": "disturbances.scale",
@@ -90,7 +89,6 @@ STATE = {
     # The handover to a backup. The backup's own state has these same names, after "backup.".
     ".backup.untroubled": "supervisor.untroubled_steps",
     ".backup.probation": "supervisor.probation",
-    ".backup.probe": "supervisor.probe",
     # The nonlinear one, where it differs.
     ".model.basis.centre": "features.centre",
     ".model.basis.spread": "features.spread",
@@ -115,11 +113,39 @@ STATE = {
     ".actor.planning.plans.gains": "plans.gains",
     ".actor.planning.stream": "plans.stream",
     ".actor.planning.step": "plans.step",
-    ".actor.rules['planstall'].gap": "stall.gap",
-    ".actor.rules['planstall'].steps": "stall.steps",
     ".actor.rules['dither'].stream": "probe.stream",
     ".actor.rules['dither'].step": "probe.step",
 }
+# What older files do not have. It starts at 0, unless `migrations` knows better.
+SINCE_3 = {
+    ".model.readings.error": "past.error",
+    ".model.error": "past.error",
+    ".model.readings.surprises": "past.surprises",
+    ".model.held.value": "held.reading",
+    ".model.held.gap": "held.gap",
+    ".model.held.period": "held.period",
+    ".model.held.sparseness": "held.sparseness",
+    ".model.doubt": "told.doubt",
+    ".model.outage": "told.outage",
+    ".model.disconnected": "told.disconnected",
+    ".actor.applied": "pid.applied",
+    ".actor.started": "pid.started",
+    ".actor.age": "pid.measurement_age",
+    ".actor.probe": "probe.last",
+    ".actor.rules['binaryprobe'].run": "probe.run",
+    ".actor.rules['runaway'].y": "watch.outputs",
+    ".actor.rules['stall'].gap": "stall.gap",
+    ".actor.rules['stall'].furthest": "stall.furthest",
+} | {
+    f".actor.rules['{rule}'].{field}": f"{rule}.{field}"
+    for rule, fields in {
+        "sizeprobe": "grown tried enlarged y unseen",
+        "trust": "share usual mean effect",
+        "responsive": "rows output x means sums reference applied watched tested ignored dead",
+    }.items()
+    for field in fields.split()
+}
+STATE |= SINCE_3
 
 
 def _name(place: str) -> str:

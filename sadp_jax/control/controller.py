@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks
 from sadp_jax.control.cost import Cost, QuadraticCost
-from sadp_jax.control.interfaces import Actor, Critic, Estimator, Rule, Target
+from sadp_jax.control.interfaces import Actor, Critic, Estimator, Rule, Sizes, Target
 from sadp_jax.control.problem import Same, pose
 from sadp_jax.control.report import StepInfo
 from sadp_jax.control.specification import Specification
@@ -47,7 +47,7 @@ class Memories(NamedTuple):
 
     planning: Any  # the actor's own
     rules: dict[str, Any]  # each rule's, by its name
-    probe: Array | None = None  # (m,): the test signal in the last action, where moves are charged or limited
+    probe: Array | None = None  # (m,): the test signal in the last action
 
 
 @pytree
@@ -77,7 +77,7 @@ class Controller(Generic[Same]):
         model = self.estimator.init(n, m)
         stack, planning = self.actor.init(key, spec.u0, len(model.x))
         weights = self.critic.init(len(model.x) + m * (spec.move_weight is not None), m)
-        rules = {rule.name: rule.init(key, m) for rule in self.rules}
+        rules = {rule.name: rule.init(key, Sizes(n, m, len(model.x))) for rule in self.rules}
         if len(rules) < len(self.rules):
             raise ValueError(f"each rule needs a name of its own, got {[rule.name for rule in self.rules]}")
         return self._state(model, weights, stack, stack[0], Memories(planning, rules))
@@ -107,17 +107,20 @@ class Controller(Generic[Same]):
 
         y, references, applied = self._signals(state, y, reference, applied, disturbance)
         planning, rules, probe = self._memories(state)
-        sent = jnp.where(jnp.isfinite(applied), applied, state.action)
-        last = sent, sent if probe is None else sent - probe, state.stack
+        done = jnp.where(jnp.isfinite(applied), applied, state.action)
+        last = state.action, done, done if probe is None else done - probe, state.stack
 
         estimate, seen = self.estimator.update(state.model, y, applied)
         problem = pose(self.cost, self._spec(), self.estimator.model(estimate), references, last)
-        problem = problem if self.target is None else self.target.aim(self.cost, problem)
+        for rule in self.rules:
+            problem = rule.restrict(rules[rule.name], problem)
+        problem = problem if self.target is None else self.target.aim(problem)
         weights, judged = self.critic.update(state.weights, problem, state.stack[0] - problem.u_target)
         planning, decision = self.actor.plan(planning, problem, partial(self.critic.value, weights))
         decision = decision._replace(report=decision.report.merged(seen).merged(judged))
         for rule in self.rules:
             rules[rule.name], decision = rule.apply(rules[rule.name], problem, decision)
+        estimate = self.estimator.told(estimate, jnp.asarray(decision.disconnected), jnp.asarray(decision.doubt, float))
 
         chex.assert_trees_all_equal_shapes((decision.stack, weights), (state.stack, state.weights))
         state = self._state(estimate, weights, decision.stack, decision.u, Memories(planning, rules, decision.probe))
@@ -182,8 +185,7 @@ class Controller(Generic[Same]):
         """Users read a backup's state, and a lone actor's, in places of their own."""
         if not self.rules:
             return ControllerState(model, weights, stack, u, memories.planning)
-        rules, has_moves = dict(memories.rules), self.spec is not None and self.spec.has_moves
-        probe = jnp.zeros_like(u) + (0 if memories.probe is None else memories.probe) if has_moves else None
+        rules, probe = dict(memories.rules), jnp.zeros_like(u) + (0 if memories.probe is None else memories.probe)
         backup, actor = rules.pop("backup", None), Memories(memories.planning, rules, probe)
         return ControllerState(model, weights, stack, u, actor, backup=backup)  # type: ignore[call-arg]
 

@@ -3,11 +3,10 @@
 A part is generic in the model that it needs, so mypy refuses parts that do not fit together.
 """
 
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from jax import Array
 
-from sadp_jax.control.cost import Cost
 from sadp_jax.control.problem import Decision, M, Model, Problem, QFunction, Same
 from sadp_jax.control.report import Plan, Report
 from sadp_jax.models.linear import LinearModel
@@ -32,6 +31,10 @@ class Estimator(Protocol[M]):
     def reset(self, state: Any) -> Any:
         """The same state, expecting the first measurement of a new episode."""
 
+    def told(self, state: Any, disconnected: Array, doubt: Array) -> Any:
+        """The same state, knowing what the rules have found: see `Decision`."""
+        return state
+
     def learnt(self, state: Any) -> LinearModel | NonlinearModel:
         """For `Agent.model`."""
         raise ValueError("pid and lqr learn no model")
@@ -48,7 +51,7 @@ class Estimator(Protocol[M]):
 class Target(Protocol[Same]):
     """Chooses the state and the input to steer for."""
 
-    def aim(self, cost: Cost, problem: Problem[Same]) -> Problem[Same]:
+    def aim(self, problem: Problem[Same]) -> Problem[Same]:
         """The problem as it is seen from that target, given the problem whose target is the reference itself."""
 
 
@@ -83,6 +86,14 @@ class Actor(Protocol[Needed]):
         return memory
 
 
+class Sizes(NamedTuple):
+    """n, m and N."""
+
+    outputs: int
+    inputs: int
+    states: int
+
+
 class Rule(Protocol[Needed]):
     """Changes the action or raises flags. A rule without a state needs only `apply`."""
 
@@ -94,7 +105,11 @@ class Rule(Protocol[Needed]):
     def apply(self, state: Any, problem: Problem[Needed], decision: Decision) -> tuple[Any, Decision]:
         """The rule's new state, and the decision to hand to the next rule."""
 
-    def init(self, key: Array, m: int) -> Any:
+    def restrict(self, state: Any, problem: Problem[Same]) -> Problem[Same]:
+        """Narrow the problem before its target is chosen, as by resting an input."""
+        return problem
+
+    def init(self, key: Array, sizes: Sizes) -> Any:
         """The state before the first step."""
         return None
 

@@ -12,7 +12,7 @@ from sadp_jax import linalg
 from sadp_jax.control.cost import Cost, evaluate, expand
 from sadp_jax.control.output_limits import Forecast, OutputLimits
 from sadp_jax.control.report import Report
-from sadp_jax.control.specification import Specification
+from sadp_jax.control.specification import Interval, Specification
 from sadp_jax.models.dynamics import Dynamics
 
 QFunction = Callable[[Array, Array], Array]
@@ -21,13 +21,21 @@ QFunction = Callable[[Array, Array], Array]
 class Evidence(NamedTuple):
     """How far a model can be relied on. The defaults are those of a model that is taken as given."""
 
+    y: Array  # (n,): the reading, with NaN for what is missing
     lost: Array  # (n,): this output has been missing for longer than its prediction can be trusted
     rest: Array  # (m,): the action for when nothing is known
-    known: Any = True  # (m,): this input has shown its effect, or that it has none
+    noise: Any = 0.0  # (n,): the variance of a one-step prediction's error
+    error: Any = 0.0  # (n,): that of the last one, in standard deviations; 0 while the model is young
+    effects: Any = 1.0  # (n, m): the most that a unit step of an input adds to the prediction of an output
+    disturbed: Any = 0.0  # (n,): what the newest measured disturbances added to the last prediction
+    samples: Any = 0.0  # that the model rests on
+    tried: Any = True  # (m,): this input has been moved so much that an effect worth having would have shown
+    known: Any = True  # (m,): it has shown its effect, or has been tried
+    confirmed: Any = True  # (m,): since the last surprise, its moves have had their predicted effect
     opening: Any = False  # there are too few samples to plan with
-    proven: Any = True  # its predictions have been good enough to take over from a backup
+    proven: Any = True  # the predictions have been good enough to take over from a backup
     failed: Any = False  # they have been bad enough to hand back
-    last: Array | None = None  # (n,): the measurement before, if it is kept
+    too_short: Any = False  # there are signs that the model has too few lags
 
 
 class Model(Protocol):
@@ -54,6 +62,7 @@ class LinearQuadratic(NamedTuple):
     dynamics: Dynamics
     curvature: Array  # of the running cost
     exact: bool  # whether that is the whole cost
+    moves: tuple[Array, slice | None] | None = None  # S in ½ΔuᵀSΔu, and where x has the u before; without it Δu is u
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +72,11 @@ class Problem(Generic[M]):
     model: M
     spec: Specification
     evidence: Evidence
+    asked: Cost  # the user's cost
     references: Array  # (preview + 1, n)
-    applied: Array  # (m,): the last action, as it was applied
-    previous: Array  # the same without its probe, where moves are charged or limited
+    sent: Array  # (m,): the last action
+    applied: Array  # the same as the actuator applied it
+    previous: Array  # and that without its probe
     stack: Array  # (H, m): the actions to start from
     x_target: Array  # (N,)
     u_target: Array  # (m,)
@@ -73,7 +84,11 @@ class Problem(Generic[M]):
     predict: Callable[[Array, Array], Array]  # the next such state
     cost: Cost  # the running cost, least at 0
     stage: Cost  # the running cost of the model's state and the action themselves
+    resting: Array  # (m,): this input is held at `evidence.rest`, and is not planned
+    authority: Interval | None = None  # narrower bounds for the plan, while learning starts gently
+    damping: Array | None = None  # (m,): a further weight on the moves, while predictions fail
     local: LinearQuadratic | None = None  # if the target has it at hand
+    hopeful: Array | bool = False  # the target is nearer to the reference than the model's steady gains say
     limits: OutputLimits | None = None
     path: Array | None = None  # (preview + 1, n + m): each step's own outputs and inputs to aim for, less the target's
     holding: Array | None = None  # (m,): the input at the target, as far as the model has data there
@@ -102,12 +117,22 @@ class Problem(Generic[M]):
     @property
     def weights(self) -> Array:
         """The cost's curvature for each measurement, shape (n,)."""
-        return linalg.diagonal(self.linear_quadratic().curvature)[: self.n]
+        if self.local is None:
+            return linalg.diagonal(expand(self.asked, jnp.zeros(self.n), jnp.zeros_like(self.sent))[1])[: self.n]
+        return linalg.diagonal(self.local.curvature)[: self.n]
 
     @property
-    def blind(self) -> Array:
-        """Whether a measurement that the cost depends on is lost, or all are."""
-        return self.evidence.lost.all() | (self.evidence.lost & (self.weights > 0)).any()
+    def bounds(self) -> Interval:
+        """Those of the plan. An input that rests has no room, so that the others are planned around it."""
+        lower, upper = self.authority or self.spec.bounds
+        if len(self.resting) == 1:
+            return lower, upper
+        return jnp.where(self.resting, self.rest, lower), jnp.where(self.resting, self.rest, upper)
+
+    @property
+    def rest(self) -> Array:
+        """The resting input, within the bounds."""
+        return jnp.clip(self.evidence.rest, *self.spec.bounds)
 
     def linear_quadratic(self) -> LinearQuadratic:
         """The expansion of `predict` and `cost` at the target."""
@@ -119,19 +144,21 @@ class Problem(Generic[M]):
 
 
 def pose(
-    cost: Cost, spec: Specification, model: Same, references: Array, last: tuple[Array, Array, Array]
+    cost: Cost, spec: Specification, model: Same, references: Array, last: tuple[Array, Array, Array, Array]
 ) -> Problem[Same]:
-    """The problem whose target is the reference under `u0`. `last` holds its `applied`, `previous` and `stack`."""
+    """The problem whose target is the reference under `u0`. `last` fills `sent` to `stack`."""
     n, reference = references.shape[1], references[-1]
     x_target = reference if len(model.x) == n else jnp.pad(reference, (0, len(model.x) - n))
     return Problem(
         model,
         spec,
         model.evidence(spec),
+        cost,
         references,
         *last,
         x_target=x_target,
         u_target=spec.u0,
+        resting=jnp.zeros(len(spec.u0), bool),
         x=model.x - x_target,
         predict=lambda x, u: model.step(x + x_target, u + spec.u0) - x_target,
         cost=lambda x, u: evaluate(cost, x[:n], u),
@@ -149,10 +176,10 @@ class Decision(NamedTuple):
     report: Report = Report()
     states: Array | None = None  # (H + 1, N): those that the plan passes through, if the actor has them at hand
     idle: Any = False  # the stack only rests, as there is no model to plan with
-    retest: Any = 0.0  # (m,): the size, in probes, of a test that a stall asks for
+    retest: Any = 0.0  # (m,): the size, in probes, of a test that a rule asks for
     probe: Any = 0.0  # (m,): the test signal to add to u; after `Constrain`, what has been added
-    backup_probe: Any = 0.0  # (m,): the signal to add to a backup's action in its place
-    at_bound: Any = False  # u is at `u_min` or `u_max`
+    disconnected: Any = False  # an input does not reach the measurements, so the data are not the plant's own
+    doubt: Any = 0.0  # from 0 to 1: how far the errors are those of the inputs' predicted effects, and no load's
 
     def flagged(self, **flags: Any) -> "Decision":
         """The same with these flags raised too, where they are true."""

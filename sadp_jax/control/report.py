@@ -25,6 +25,7 @@ class Report(NamedTuple):
     backup: Array | bool = False
     out_of_range: Array | bool = False
     unexplored: Array | bool = False
+    unresponsive: Array | bool = False
     bellman_error: Array | float = 0.0
 
     def merged(self, other: "Report | dict[str, Any]") -> "Report":
@@ -43,7 +44,14 @@ FLAGS = Report._fields[:-1]
 
 
 @with_attributes(
-    too_short=False, blind=False, limited=False, infeasible=False, backup=False, out_of_range=False, unexplored=False
+    too_short=False,
+    blind=False,
+    limited=False,
+    infeasible=False,
+    backup=False,
+    out_of_range=False,
+    unexplored=False,
+    unresponsive=False,
 )
 class StepInfo(NamedTuple):
     """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
@@ -61,12 +69,15 @@ class StepInfo(NamedTuple):
         terms: The terms of the actor's objective for the new stack, shape (horizon,).
         too_short: Inputs older than the model's lags explain its errors: the plant has dead time or hidden states.
             This and the following are attributes only, which unpacking does not see.
-        blind: Measurements have been missing for longer than the prediction can be trusted, so the action is `u0`.
+        blind: Measurements have been missing for longer than the prediction can be trusted, so the inputs that
+            depend on them are at `u0`.
         limited: A limit on a measurement holds back the plan or its target.
         infeasible: Even the best plan is predicted to break a limit on a measurement.
         backup: The backup is driving, alone or while it hands over.
         out_of_range: The state is outside the `ranges` of a nonlinear controller.
         unexplored: The plan of a nonlinear controller goes where its model has no data.
+        unresponsive: An input no longer has the effect that it had, as with a stuck valve or a frozen or fallen sensor.
+            It rests at `u0`, and is probed until it answers. Also raised while `applied` ignores a full command.
     """
 
     probing: Array
@@ -101,3 +112,9 @@ def too_short_warning(lags: int) -> str:
         f"the model is too short: inputs older than its {lags} lags explain its errors, so the plant has dead time or "
         f'hidden states. Use lags="auto"{f" with a max_lags above {lags}" if lags >= 8 else ""}'
     )
+
+
+UNRESPONSIVE_WARNING = (
+    "an input no longer has the effect that it had: check for a stuck actuator, and for a sensor that is frozen or has "
+    "fallen out. info.unresponsive is set until the input answers again"
+)

@@ -46,11 +46,6 @@ class Specification:
         """Those of the action."""
         return self.u_min, self.u_max
 
-    @property
-    def has_moves(self) -> bool:
-        """Whether the last action matters."""
-        return self.du_max is not None or self.move_weight is not None
-
     def window(self, previous: Array, bounds: Interval | None = None) -> Interval:
         """The lowest and highest action that may follow `previous`. The bounds go before the rate."""
         lower, upper = bounds or self.bounds

@@ -14,7 +14,7 @@ from sadp_jax.control import report
 from sadp_jax.control.controller import Controller, ControllerState, known_sizes
 from sadp_jax.pytree import in_current_precision, is_key, select
 
-FLAGS = (*report.FLAGS, "refused")
+FLAGS = (*report.FLAGS[:14], "refused", *report.FLAGS[14:])  # a released flag keeps its bit
 
 
 class Signals(NamedTuple):
@@ -45,7 +45,7 @@ def trace(controller: Controller, state: ControllerState) -> Step:
         following, u, info = controller.step(state, given.y, given.reference, given.applied, disturbance)
         infinite = jnp.stack([jnp.isinf(signal).any() for signal in given]).any()
         refused = infinite | jnp.isnan(given.reference).any() | ~jnp.isfinite(u).all()  # where `Agent.act` raises
-        raised = sum((jnp.uint32(getattr(info, name)) << bit for bit, name in enumerate(report.FLAGS)), jnp.uint32(0))
+        raised = sum((jnp.uint32(getattr(info, name)) << FLAGS.index(name) for name in report.FLAGS), jnp.uint32(0))
         return select(refused, (state, jnp.uint32(1 << FLAGS.index("refused"))), (following, raised))
 
     try:

@@ -67,6 +67,13 @@ class History(NamedTuple):
         parts = ((values[..., : self.outputs], self.n), (values[..., self.outputs :], self.m))
         return jnp.concatenate([part.reshape(*values.shape[:-1], -1, width).sum(-2) for part, width in parts], -1)
 
+    def by_age(self, values: Array) -> Array:
+        """Arrange the last axis, which runs over z, by lag and signal: shape (..., lags + 1, n + m)."""
+        outputs, inputs = (
+            part.reshape(*values.shape[:-1], self.lags + 1, -1) for part in jnp.split(values, [self.outputs], -1)
+        )
+        return jnp.concatenate([outputs, jnp.concatenate([inputs[..., -1:, :], inputs[..., :-1, :]], -2)], -1)
+
     def advance(self, x: Array, u: Array, y: Array) -> Array:
         """The state after u has led to y."""
         if not self.lags:

@@ -20,6 +20,7 @@ from benchmarks import options, tasks
 from benchmarks.options import SEED, size
 from benchmarks.peers.mpc import DoMpc
 from sadp_jax.control.estimators.field.filter import FieldModel
+from sadp_jax.control.interfaces import Estimator
 from sadp_jax.control.report import Report
 from sadp_jax.pytree import pytree
 from sadp_jax.studies import statistics
@@ -30,7 +31,7 @@ class Reading(NamedTuple):
 
 
 @pytree
-class Oracle:
+class Oracle(Estimator[FieldModel]):
     """An estimator that has nothing to learn."""
 
     dynamics: sadp.NonlinearModel
@@ -45,10 +46,8 @@ class Oracle:
         return Reading(y), Report()
 
     def model(self, state: Reading) -> FieldModel:
-        x, never = state.x, jnp.array(False)
-        return FieldModel(
-            self.dynamics, x, jnp.full(len(x), 1e-6), jnp.stack([x, x]), jnp.array(1e6), never, jnp.isnan(x)
-        )
+        x, moves = state.x, jnp.full(len(self.dynamics.basis.centre) - len(state.x), 1e6)
+        return FieldModel(self.dynamics, x, jnp.full(len(x), 1e-6), jnp.stack([x, x]), moves, x, jnp.isnan(x))
 
 
 def gym_pendulum_change(x: Array, u: Array) -> Array:

@@ -99,6 +99,7 @@ def test_new_bounds_and_references_do_not_compile(monkeypatch):
     drive(learner, plant, [1, 0], 20)
     monkeypatch.setattr(sadp.Controller, "step", lambda *_: pytest.fail("traced again"))
     learner.controller = sadp.controller(unit_cost(), -0.01, 0.01)
+    learner.reset()  # or the jump would be doubted for a step
     assert learner.act([5, 0], reference=[1, 0]) == -0.01
     assert agent(u_max=9)._programs is learner._programs
 

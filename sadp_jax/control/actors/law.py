@@ -28,7 +28,7 @@ class NoCritic:
 
 @pytree
 class LawActor(Actor[GivenModel]):
-    """Applies `law(memory, past, reference, previous) -> (u, memory)` within the bounds. Its stack has one row."""
+    """Applies `law(memory, problem) -> (u, blind, memory)` within the bounds. Its stack has one row."""
 
     law: Any
 
@@ -39,9 +39,9 @@ class LawActor(Actor[GivenModel]):
         return resting, self.law.start()
 
     def plan(self, memory: Any, problem: Problem[GivenModel], q: QFunction) -> tuple[Any, Decision]:
-        wanted, memory = self.law(memory, problem.model.past, problem.reference, problem.applied)
-        blind, sound = problem.evidence.lost.all(), jnp.isfinite(wanted).all()
+        wanted, blind, memory = self.law(memory, problem)
+        sound = jnp.isfinite(wanted).all()
         wanted = jnp.where(blind | ~sound, problem.evidence.rest, wanted)
         u = jnp.clip(wanted, *problem.spec.window(problem.applied))
-        paid, report = problem.stage(problem.model.x, u), Report(fallback=~sound, blind=blind)
+        paid, report = problem.stage(problem.model.x, u), Report(fallback=~sound, blind=blind.any())
         return memory, Decision(u[None], u, paid[None], paid, report._replace(saturated=(u != wanted).any()))

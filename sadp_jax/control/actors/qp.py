@@ -55,7 +55,7 @@ class QpActor(Actor[ArxModel]):
         A model that by chance can barely be stabilised asks for an enormous gain. The region grows with the error, so
         a plant that really runs away is still caught.
         """
-        model, n, weights, bounds = problem.model, problem.n, problem.weights, problem.spec.bounds
+        model, n, weights, bounds = problem.model, problem.n, problem.weights, problem.bounds
         error = jnp.abs(problem.x[:n]) + (0 if problem.path is None else jnp.abs(problem.path[:, :n]).max(0))
         risk = linalg.dot(weights, model.noise) * (model.root[model.actions] ** 2).sum(1)
         at_stake = linalg.dot(weights, error**2 + model.noise)

@@ -73,9 +73,9 @@ class ShootingActor(Actor[FieldModel]):
         refined, costs = ilqr.refine(tuning.refining, system, *ilqr.pick((paths, costs), chosen))
         plans, value = ilqr.pick(refined, _cheapest(costs, tuning.kept)), costs.min()
 
-        path, resting, sound = plans.path[0], problem.evidence.opening | problem.blind, jnp.isfinite(value)
+        path, resting, sound = plans.path[0], problem.evidence.opening | problem.resting.all(), jnp.isfinite(value)
         plans = select(idle := resting | ~sound, self._resting(problem.spec.u0, len(system.start)), plans)
-        stack = problem.spec.confine(jnp.where(sound | resting, plans.actions[0], problem.applied), problem.applied)
+        stack = problem.spec.confine(jnp.where(sound | resting, plans.actions[0], problem.previous), problem.previous)
         checked = np.unique(np.linspace(0, self.horizon - 1, tuning.checked).round().astype(int))
         points = jnp.concatenate([path[:-1, :n], path[1:, n:]], 1)[checked]
         unexplored = idle | (nonlinear.leverage(problem.model.dynamics, points.T).max() > tuning.unexplored)
@@ -84,18 +84,18 @@ class ShootingActor(Actor[FieldModel]):
         return Memory(plans, memory.stream, memory.step + 1), decision
 
     def _system(self, problem: Problem[FieldModel]) -> ilqr.System:
-        dynamics, spec, n = problem.model.dynamics, problem.spec, problem.n
-        holding = problem.u_target if problem.holding is None else problem.holding
+        dynamics, (lower, upper), n = problem.model.dynamics, problem.bounds, problem.n
+        holding = jnp.clip(problem.u_target if problem.holding is None else problem.holding, lower, upper)
         reserve = jnp.asarray(self.tuning.reserve * (1 - self.tuning.reserve_rate ** np.arange(self.horizon)), float)
         return ilqr.System(
             advance=partial(nonlinear.advance, dynamics),
             linearise=lambda points: nonlinear.linearise(dynamics, points)[1],
             wrap=partial(wrap, angles=dynamics.basis.angles),
             stage=lambda s: problem.stage(s[:n], s[n:]),
-            window=spec.window,
-            start=jnp.concatenate([problem.model.x, problem.applied]),
-            lower=spec.u_min + reserve[:, None] * (holding - spec.u_min),
-            upper=spec.u_max + reserve[:, None] * (holding - spec.u_max),
+            window=problem.spec.window,
+            start=jnp.concatenate([problem.model.x, problem.previous]),
+            lower=lower + reserve[:, None] * (holding - lower),
+            upper=upper + reserve[:, None] * (holding - upper),
             spread=dynamics.basis.spread,
             scale=problem.scale,
         )

@@ -12,7 +12,8 @@ from sadp_jax.control.problem import Model, Problem, QFunction
 
 def tracking(objective: Objective, problem: Problem[Model], q: QFunction) -> Objective:
     """An objective knows no time, so what varies with it travels in further entries of x and u."""
-    S, n, (horizon, m), size = problem.spec.move_weight, problem.n, problem.stack.shape, len(problem.x)
+    S, before = problem.linear_quadratic().moves or (None, None)
+    n, (horizon, m), size = problem.n, problem.stack.shape, len(problem.x)
     if problem.path is None and S is None:
         return objective
     path = None if problem.path is None else jnp.pad(problem.path, ((0, horizon), (0, 0)))[: horizon + 1]
@@ -21,13 +22,13 @@ def tracking(objective: Objective, problem: Problem[Model], q: QFunction) -> Obj
     def widened(r: Cost, q: QFunction, xs: Array, us: Array) -> Array:
         def running(x: Array, u: Array) -> Array:
             paid = r(x if tilt is None else x[-n:], u[-m:])
-            return paid if S is None else paid + linalg.symmetric_form(S, u[m:-m])
+            return paid if S is None else paid + linalg.symmetric_form(S, u[m:-m] if before else u[-m:])
 
         def to_go(x: Array, u: Array) -> Array:
             z = jnp.concatenate([x[:size], u[:m], jnp.ones(1)])
             return q(x[:size], u[:m]) + (0 if tilt is None else linalg.dot(x[size:-n], z))
 
-        moves, errors = us if S is None else us - xs[:-1, -m:], us
+        moves, errors = us if before is None else us - xs[:-1, before], us
         if path is not None and tilt is not None:
             xs, errors = jnp.concatenate([xs, tilt, xs[:, :n] - path[:, :n]], 1), us - path[:-1, n:]
         return objective(running, to_go, xs, jnp.concatenate([us, moves, errors], 1))
@@ -37,11 +38,12 @@ def tracking(objective: Objective, problem: Problem[Model], q: QFunction) -> Obj
 
 def _tilt(problem: Problem[Model], path: Array, q: QFunction) -> Array:
     """The slope and the constant that the path adds to Q at each step of the stack, however far beyond it it goes."""
-    (dynamics, curvature, _), (horizon, m), size = problem.linear_quadratic(), problem.stack.shape, len(problem.x)
+    dynamics, curvature, _, moves = problem.linear_quadratic()
+    (horizon, m), size = problem.stack.shape, len(problem.x)
     rows, discount = jnp.pad(path, ((0, max(horizon + 1 - len(path), 0)), (0, 0))), problem.spec.discount
     aims = dynamics.spread(rows.T).T
-    if dynamics.remembers:  # a move is charged as it is, not beside the path's
-        aims += jnp.pad(rows[:, -m:], ((0, 0), (size - m, m)))
+    if moves and moves[1]:  # a move is charged as it is, not beside the path's
+        aims += jnp.pad(rows[:, -m:], ((0, 0), (moves[1].start, size + m - moves[1].stop)))
     slopes = jax.jacfwd(lambda u: jnp.concatenate(jax.grad(q, (0, 1))(jnp.zeros(size), u)))(jnp.zeros(m))
     inverse = linalg.inverse_positive(slopes[size:])
 

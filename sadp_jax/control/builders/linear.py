@@ -1,8 +1,10 @@
 """The practical controller's settings, checked."""
 
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks
@@ -12,15 +14,11 @@ from sadp_jax.control.cost import Cost, QuadraticCost
 from sadp_jax.control.critics.riccati import RiccatiCritic
 from sadp_jax.control.estimators.arx.filter import ArxFilter, auto_lags
 from sadp_jax.control.estimators.arx.model import ArxModel
-from sadp_jax.control.interfaces import Rule
 from sadp_jax.control.objectives import OBJECTIVES
-from sadp_jax.control.rules.backup import backup_rules
-from sadp_jax.control.rules.blind import Blind
-from sadp_jax.control.rules.limits import Constrain, FlagLimits
 from sadp_jax.control.rules.probe import BinaryProbe
-from sadp_jax.control.rules.runaway import Runaway
-from sadp_jax.control.rules.stall import TargetStall
-from sadp_jax.control.schemes import SCHEMES
+from sadp_jax.control.rules.stall import Stall
+from sadp_jax.control.rules.usual import usual_rules
+from sadp_jax.control.schemes import SCHEMES, setting
 from sadp_jax.control.specification import Specification, implied_size, interval, specify, usual_probe
 from sadp_jax.control.targets.steady_state import SteadyState
 from sadp_jax.models import conversion
@@ -116,6 +114,7 @@ def controller(
         )
         if getattr(prior, "unexcited", None) is not None and getattr(prior, "usual_input", None) is not None:
             held = prior.usual_input[:m]
+        _warn_of_periods(dt or getattr(prior, "dt", None), backup)
         prior = conversion.padded_rows(known, lags)
         if not offset and known.has_offset:
             raise ValueError("the prior has an offset, which offset=False would drop")
@@ -140,10 +139,22 @@ def controller(
     horizon = _horizon(horizon, spec, estimator.history(n or 1, m or 1).lags, m or 1)
     actor = QpActor(OBJECTIVES[checks.choice("objective", objective, OBJECTIVES)], horizon)
     preview = checks.count("preview", preview, least=0, most=capacity.PREVIEW)
-    rules: tuple[Rule[ArxModel], ...]
-    rules = (Blind(), FlagLimits(), TargetStall(), BinaryProbe(), Constrain(), Runaway(), *backup_rules(backup))
+    rules = usual_rules(Stall(), BinaryProbe(), backup)
     parts = as_pytree(cost), estimator, RiccatiCritic(), actor
     return verified(Controller[ArxModel](*parts, n, m, "practical", spec, SteadyState(), rules, preview, k))
+
+
+def _warn_of_periods(period: Any, backup: Any) -> None:
+    try:
+        own = setting(backup, "actor.law.dt")
+    except AttributeError:  # only a PID knows its period
+        return
+    if period and period is not True and not checks.is_traced((own, period)) and not np.isclose(own, period, 0.01, 0):
+        warnings.warn(
+            f"the backup has dt = {float(own):g}, but the prior has dt = {period:g}: give it the sample period, "
+            "or its integral and derivative action are too strong or too weak by that ratio",
+            stacklevel=3,
+        )
 
 
 def _lags(lags: int | str | None, max_lags: int | None, prior: conversion.Prior | None) -> int | None:

@@ -13,11 +13,13 @@ from sadp_jax.control.actors.law import LawActor, NoCritic
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, QuadraticCost, expand
 from sadp_jax.control.estimators.arx.filter import ArxFilter
-from sadp_jax.control.estimators.window import Past, Window
+from sadp_jax.control.estimators.window import GivenModel, Window
+from sadp_jax.control.problem import Problem
 from sadp_jax.control.specification import interval, specify
 from sadp_jax.control.targets.steady_state import steady_state
 from sadp_jax.models import conversion
 from sadp_jax.models.dynamics import Dynamics
+from sadp_jax.models.history import History
 from sadp_jax.models.linear import undisturbed
 from sadp_jax.pytree import as_pytree, pytree
 from sadp_jax.solvers import riccati
@@ -33,8 +35,13 @@ class Regulator:
     def start(self) -> None:
         return None
 
-    def __call__(self, memory: None, past: Past, reference: Array, previous: Array) -> tuple[Array, None]:
-        return linalg.dot(self.feedforward, jnp.append(reference, 1)) - linalg.dot(self.gain, past.x), None
+    def __call__(self, memory: None, problem: Problem[GivenModel]) -> tuple[Array, Array, None]:
+        u = linalg.dot(self.feedforward, jnp.append(problem.reference, 1)) - linalg.dot(self.gain, problem.model.x)
+        # An input needs the outputs that it has a gain on, beyond the rounding of the design.
+        history = History.of(problem.n, len(problem.x), len(u))
+        gains = history.by_signal(jnp.pad(jnp.abs(self.gain), ((0, 0), (0, len(u)))))[:, : problem.n]
+        needs = gains > linalg.epsilon() ** 0.75 * gains.max(1, keepdims=True)
+        return u, problem.evidence.lost.all() | (needs & problem.evidence.lost).any(1), None
 
 
 @partial(jax.jit, static_argnums=0)
@@ -49,7 +56,7 @@ def _design(lags: int, cost: Cost, rows: Array, u0: Array, discount: Array) -> t
     gain, free = linalg.solve(H[-m:, -m:], H[-m:, :-m]), jnp.full(m, jnp.inf)
 
     def at_origin(reference: Array) -> tuple[Array, Array]:
-        y, u = steady_state(model, reference, expansion, (jnp.zeros(m), jnp.zeros(m)), (-free, free), None)
+        y, u = steady_state(model, reference, expansion, (jnp.zeros(m), jnp.zeros(m), u0), (-free, free), None)
         return (u + linalg.dot(gain, model.history.steady(y, u)[:-m]),) * 2
 
     return Regulator(gain, jnp.column_stack(jax.jacfwd(at_origin, has_aux=True)(jnp.zeros(n)))), stabilised

@@ -14,13 +14,9 @@ from sadp_jax.control.controller import Controller, declared_sizes, require_cost
 from sadp_jax.control.cost import Cost, PeriodicCost
 from sadp_jax.control.critics.riccati import RiccatiCritic
 from sadp_jax.control.estimators.field.filter import FieldFilter, FieldModel
-from sadp_jax.control.interfaces import Rule
-from sadp_jax.control.rules.backup import backup_rules
-from sadp_jax.control.rules.blind import Blind
-from sadp_jax.control.rules.limits import Constrain, FlagLimits
 from sadp_jax.control.rules.probe import Dither
-from sadp_jax.control.rules.runaway import Runaway
-from sadp_jax.control.rules.stall import PlanStall
+from sadp_jax.control.rules.stall import Stall
+from sadp_jax.control.rules.usual import usual_rules
 from sadp_jax.control.schemes import SCHEMES
 from sadp_jax.control.specification import implied_size, specify, usual_probe
 from sadp_jax.control.targets.equilibrium import Equilibrium
@@ -87,8 +83,9 @@ def nonlinear_controller(
     basis = checked_basis(
         jnp.concatenate([ranges, jnp.stack(bounds, 1)]), n, _angles(angles, n), features, max_features
     )
-    rules: tuple[Rule[FieldModel], ...]
-    rules = (Blind(), FlagLimits(), PlanStall(), Dither(), Constrain(as_sent=True), Runaway(), *backup_rules(backup))
+    wait = max(actor.horizon // 2, 20)  # a slow plant, which has a long horizon, is given longer to move
+    stall = Stall(tests=((wait, 1.0), (3 * wait, 2.0), (7 * wait, 4.0)), test_steps=wait, motion=2.0)
+    rules = usual_rules(stall, Dither(), backup)
     # The actor checks the critic's policy on the model, so one for a finite horizon does no harm.
     parts = PeriodicCost(as_pytree(cost), basis.angles), FieldFilter(basis, ranges), RiccatiCritic(warns=False), actor
     return verified(Controller[FieldModel](*parts, n, m, "nonlinear", spec, Equilibrium(), rules))

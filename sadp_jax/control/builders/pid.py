@@ -1,6 +1,6 @@
-"""The PID controller."""
+"""The PID controller's settings, checked."""
 
-from typing import NamedTuple
+import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,51 +9,14 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, linalg
 from sadp_jax.control.actors.law import LawActor, NoCritic
+from sadp_jax.control.actors.pid import Pid
 from sadp_jax.control.controller import Controller, declared_sizes, verified
 from sadp_jax.control.cost import Cost, quadratic_cost
-from sadp_jax.control.estimators.window import Past, Window
+from sadp_jax.control.estimators.window import Window
 from sadp_jax.control.specification import implied_size, interval, specify
-from sadp_jax.pytree import as_pytree, pytree, select
+from sadp_jax.pytree import as_pytree
 
 FILTER_SHARE = 0.1  # of the derivative time
-
-
-class Memory(NamedTuple):
-    """What a PID carries from step to step."""
-
-    integral: Array  # (m,)
-    wanted: Array  # (m,): the last action before any limit
-    y: Array  # (n,): the last measurement
-    rate: Array  # (n,): its filtered derivative
-
-
-@pytree
-class Pid:
-    """u = kp·e + ki·∫e - kd·ẏ, with gains of shape (m, n)."""
-
-    kp: Array
-    ki: Array
-    kd: Array
-    dt: Array
-    derivative_filter: Array  # (n,)
-
-    def start(self) -> Memory:
-        m, n = self.kp.shape
-        return Memory(jnp.zeros(m), jnp.zeros(m), jnp.zeros(n), jnp.zeros(n))
-
-    def __call__(self, old: Memory, past: Past, reference: Array, previous: Array) -> tuple[Array, Memory]:
-        y, error = past.x, reference - past.x
-        old = select(past.seen < 2, Memory(previous, previous, y, 0 * y), old)
-        rate = (self.derivative_filter * old.rate + y - old.y) / (self.derivative_filter + self.dt)
-        # Back-calculation (Åström and Hägglund, 2006): in the integral time, the integral follows what was applied.
-        slow, fast = self.dt * jnp.abs(self.ki).sum(1), jnp.abs(self.kp).sum(1)
-        tracking = linalg.divide(slow, jnp.maximum(fast, slow))
-        integral = old.integral + self.dt * linalg.dot(self.ki, error) + tracking * (previous - old.wanted)
-        wanted = linalg.dot(self.kp, error) + integral - linalg.dot(self.kd, rate)
-        new = select(
-            (past.missed == 0) & jnp.isfinite(wanted).all(), Memory(integral, wanted, y, rate), old._replace(y=y)
-        )
-        return new.wanted, new
 
 
 def _gain(name: str, value: ArrayLike, n: int, m: int) -> Array:
@@ -82,7 +45,8 @@ def pid(
 ) -> Controller:
     """u = u0 + kp·e + ki·∫e dt - kd·dy/dt, for e = reference - y, with anti-windup and a filtered derivative.
 
-    While a measurement is missing it holds its action, and after ten such steps it goes to `u0`.
+    While a measurement is missing, the inputs that have a gain on it hold their action, and after ten such steps they
+    go to `u0`. If `applied` shows that the actuator was moved by hand, it goes on from there without a bump.
 
     Args:
         kp: The proportional gain: a number or one for each loop, from measurement i to input i; or a matrix of shape
@@ -102,6 +66,13 @@ def pid(
     m = implied_size(m, u_min=u_min, u_max=u_max, u0=u0, du_max=du_max, **gains) or n or 1
     n = n or m
     kp, ki, kd = (_gain(name, gain, n, m) for name, gain in gains.items())
+    for name, gain in (("ki", ki), ("kd", kd)):
+        if not checks.is_traced((kp, gain)) and np.any(np.sign(kp) * np.sign(gain) < 0):
+            warnings.warn(
+                f"kp and {name} have opposite signs, so they work against each other: "
+                "all gains of a loop are negative if more input lowers its measurement",
+                stacklevel=2,
+            )
     if derivative_filter is None:
         derivative_filter = FILTER_SHARE * linalg.divide(jnp.abs(kd).sum(0), jnp.abs(kp).sum(0))
     smoothing = checks.per_channel("derivative_filter", derivative_filter, n, least=0)

@@ -32,7 +32,7 @@ class RiccatiCritic:
         return linalg.symmetric_form(to_curvature(weights), jnp.concatenate([x, u]))
 
     def update(self, weights: Array, problem: Problem[Model], u: Array) -> tuple[Array, Report]:
-        (dynamics, curvature, _), discount = problem.linear_quadratic(), problem.spec.discount
+        (dynamics, curvature, *_), discount = problem.linear_quadratic(), problem.spec.discount
 
         def backup(V: Array) -> Array:
             """H = C + γFᵀVF, in O(N²) operations for each measured row of F."""

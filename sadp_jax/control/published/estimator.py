@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from sadp_jax import linalg
-from sadp_jax.control.cost import Cost
 from sadp_jax.control.interfaces import Estimator
 from sadp_jax.control.problem import Evidence, Problem
 from sadp_jax.control.report import Report
@@ -35,14 +34,14 @@ class WindowModel(NamedTuple):
         return linalg.dot(self.A, x) + linalg.dot(self.B, u)
 
     def evidence(self, spec: Specification) -> Evidence:
-        return Evidence(jnp.zeros(len(self.x), bool), spec.u0)
+        return Evidence(self.x, jnp.zeros(len(self.x), bool), spec.u0)
 
 
 @pytree
 class Reference:
     """The target is the reference under no input. The model is linear, so it only gains a constant there."""
 
-    def aim(self, cost: Cost, problem: Problem[WindowModel]) -> Problem[WindowModel]:
+    def aim(self, problem: Problem[WindowModel]) -> Problem[WindowModel]:
         drift = linalg.dot(problem.model.A, problem.reference) - problem.reference
         return replace(problem, predict=lambda x, u: problem.model.step(x, u) + drift)
 

@@ -8,9 +8,8 @@ from jax import Array
 
 from sadp_jax import checks
 from sadp_jax.control.controller import sized
-from sadp_jax.control.interfaces import Rule
+from sadp_jax.control.interfaces import Rule, Sizes
 from sadp_jax.control.problem import Decision, Model, Problem
-from sadp_jax.control.rules.limits import Admission
 from sadp_jax.pytree import as_pytree, pytree, static
 
 
@@ -20,7 +19,6 @@ class Supervision(NamedTuple):
     inner: Any  # the backup's own, or None for a function
     untroubled: Array  # steps that count towards the probation, and then through the handover
     probation: Array
-    probe: Array  # (m,): what was added to the last action
 
 
 @pytree
@@ -31,19 +29,18 @@ class Backup(Rule[Model]):
     probation: int = static(default=20)  # untroubled steps before the learner takes over; doubled when it hands back,
     longest_probation: int = static(default=640)  # up to this
     handover: int = static(default=10)  # steps over which the action passes from one to the other
-    admission: Admission = static(default=Admission())
 
     @property
     def has_state(self) -> bool:
         return hasattr(self.backup, "step")
 
-    def init(self, key: Array, m: int) -> Supervision:
+    def init(self, key: Array, sizes: Sizes) -> Supervision:
         inner = self.backup.init(key) if self.has_state else None
-        return Supervision(inner, jnp.zeros((), jnp.int32), jnp.array(self.probation, jnp.int32), jnp.zeros(m))
+        return Supervision(inner, jnp.zeros((), jnp.int32), jnp.array(self.probation, jnp.int32))
 
     def reset(self, state: Supervision) -> Supervision:
         inner = self.backup.reset(state.inner) if self.has_state else None
-        return state._replace(inner=inner, probe=jnp.zeros_like(state.probe))
+        return state._replace(inner=inner)
 
     def sized(self, n: int, m: int) -> "Backup":
         if self.has_state:
@@ -54,34 +51,27 @@ class Backup(Rule[Model]):
         return self
 
     def apply(self, state: Supervision, problem: Problem[Model], decision: Decision) -> tuple[Supervision, Decision]:
-        evidence, report, before = problem.evidence, decision.report, problem.applied - state.probe
-        inner, u = self._ask(state.inner, problem, before)
+        evidence, report, (inner, u) = problem.evidence, decision.report, self._ask(state.inner, problem)
         failing = evidence.failed | report.blind | report.fallback | report.runaway | report.too_short
         failing |= report.out_of_range
         in_charge = state.untroubled > state.probation
-        earning = in_charge | (evidence.proven & jnp.logical_not(report.surprised | report.missing))
+        earning = in_charge | (evidence.proven & jnp.logical_not(report.surprised | jnp.isnan(evidence.y).any()))
         untroubled = jnp.where(failing, 0, jnp.minimum(state.untroubled + earning, state.probation + self.handover))
         probation = jnp.minimum(state.probation * (1 + (failing & in_charge)), self.longest_probation)
         share = jnp.clip((untroubled - probation).astype(float) / self.handover, 0, 1)  # int32 divides to float32
 
-        own = decision._replace(u=u, probe=(share == 0) * decision.backup_probe)
-        probed, plain = self.admission.admit(problem, own, before)
-        report = report._replace(
-            backup=share < 1,
-            probing=jnp.where(share == 0, (probed != plain).any(), report.probing),
-            saturated=jnp.where(share == 0, (plain != u).any(), report.saturated),
-            unreachable=report.unreachable & (share == 1),
-        )
-        u = jnp.where(share == 1, decision.u, probed + share * (decision.u - probed))
-        return Supervision(inner, untroubled, probation, probed - plain), decision._replace(u=u, report=report)
+        u = jnp.clip(u, *problem.spec.window(problem.previous))
+        u = jnp.where(share == 1, decision.u, u + share * (decision.u - u))
+        report = report._replace(backup=share < 1, unreachable=report.unreachable & (share == 1))
+        return Supervision(inner, untroubled, probation), decision._replace(u=u, report=report)
 
-    def _ask(self, inner: Any, problem: Problem[Model], before: Array) -> tuple[Any, Array]:
+    def _ask(self, inner: Any, problem: Problem[Model]) -> tuple[Any, Array]:
         """The backup's new state and its action. It is not sent beyond a limit."""
         y, rest = jnp.where(problem.evidence.lost, jnp.nan, problem.model.x[: problem.n]), problem.evidence.rest
         reference = jnp.clip(problem.references[0], problem.spec.y_min, problem.spec.y_max)
         if self.has_state:  # it is told what was applied, so that its integrator follows the learner
-            inner, u, told = self.backup.step(inner, y, reference, before)
-            u = jnp.where(told.blind & problem.blind, rest, u)
+            inner, u, told = self.backup.step(inner, y, reference, problem.previous)
+            u = jnp.where(told.blind & problem.resting, rest, u)
         else:
             u = jnp.asarray(self.backup(y, reference), float).reshape(-1)
         return inner, jnp.where(jnp.isfinite(u), u, rest)

@@ -1,7 +1,5 @@
 """Keep the action within its bounds and its rate, and say where the limits on the measurements come into play."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,20 +35,27 @@ class FlagLimits(Rule[Model]):
         return None, decision.flagged(limited=active | broken | held, infeasible=broken)
 
 
-class Admission(NamedTuple):
-    """How much of a probe is let through near a limit on a measurement."""
+def touches(u: Array, bounds: Interval, previous: Array) -> Array:
+    """Which inputs are at a bound. A solver reaches one only to within the rounding of its way there."""
+    error = linalg.epsilon() ** 0.75 * (jnp.abs(u) + jnp.abs(previous))
+    return (u <= bounds[0] + error) | (u >= bounds[1] - error)
 
-    steps: int = 2  # after the dead time, in which its effect counts; feedback can undo what it does later
-    least: float = 0.25  # of its size, while its effect is not known: without any, it never would be
 
-    def admit(self, problem: Problem[Model], decision: Decision, before: Array) -> tuple[Array, Array]:
-        """The decision's action with its probe and without, within the bounds. `before` is the last one without.
+@pytree
+class Constrain(Rule[Model]):
+    """Adds as much of the probe as the limits on the measurements allow, and keeps the bounds and the rate."""
 
-        Each keeps the rate on its own. A probe that used up the rate of both would walk the action away at random.
-        """
-        plain = jnp.clip(decision.u, *problem.spec.window(before))
-        probed = plain + decision.probe * self._share(problem, decision)
-        return jnp.clip(probed, *problem.spec.window(problem.applied)), plain
+    steps: int = static(default=2)  # after the dead time, in which a probe counts; feedback can undo what it does later
+    least: float = static(default=0.25)  # of its size, while its effect is not known: without any, it never would be
+
+    def apply(self, state: None, problem: Problem[Model], decision: Decision) -> tuple[None, Decision]:
+        # The action keeps the rate with its probe and without, or a probe that used it up would walk it away at random.
+        window = problem.spec.window(problem.previous)
+        plain, probe = jnp.clip(decision.u, *window), decision.probe * self._share(problem, decision)
+        u = jnp.clip(plain + probe, *problem.spec.window(problem.applied))
+        saturated = touches(u, window, problem.previous) | touches(plain, window, problem.previous)
+        probing = (jnp.asarray(decision.probe) != 0).any()
+        return None, decision._replace(u=u, probe=u - plain).flagged(probing=probing, saturated=saturated.any())
 
     def _share(self, problem: Problem[Model], decision: Decision) -> Array | float:
         if problem.limits is None:
@@ -67,23 +72,3 @@ class Admission(NamedTuple):
         # A limit that is broken anyway may be so through a wrong model, which only the probe can correct.
         share = linalg.divide(jnp.maximum(slack, -slack - forecast.margin), jnp.abs(effect))
         return jnp.where(counts, jnp.clip(share, jnp.where(steerable, 0, self.least), 1), 1).min()
-
-
-@pytree
-class Constrain(Rule[Model]):
-    """Adds the probe, and clips the action to its bounds and its rate."""
-
-    as_sent: bool = static(default=False)  # raise the flags by the action that is sent alone, and exactly
-    admission: Admission = static(default=Admission())
-
-    def apply(self, state: None, problem: Problem[Model], decision: Decision) -> tuple[None, Decision]:
-        u, plain = self.admission.admit(problem, decision, problem.previous)
-        # A solver reaches a bound only to within the rounding of its way there.
-        error = 0 if self.as_sent else linalg.epsilon() ** 0.75 * (jnp.abs(plain) + jnp.abs(problem.previous))
-        other, probing = (u, u != plain) if self.as_sent else (plain, jnp.asarray(decision.probe) != 0)
-
-        def touches(bounds: Interval) -> Array:
-            return ((jnp.minimum(u, other) <= bounds[0] + error) | (jnp.maximum(u, other) >= bounds[1] - error)).any()
-
-        decision = decision._replace(u=u, probe=u - plain, at_bound=touches(problem.spec.bounds))
-        return None, decision.flagged(probing=probing.any(), saturated=touches(problem.spec.window(problem.previous)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.cost import Cost, evaluate, expand
+from sadp_jax.control.cost import evaluate, expand
 from sadp_jax.control.estimators.field.filter import FieldModel
 from sadp_jax.control.problem import LinearQuadratic, Problem
 from sadp_jax.control.specification import Interval
@@ -28,17 +28,16 @@ class Equilibrium:
     iterations: int = static(default=3)  # of Gauss-Newton
     regularity: float = static(default=1e-5)  # of the cost's scale, added to each weight so that it is positive
     stiffness: float = static(default=300.0)  # times the cost's scale, for passing a limit by half a range
-    significant: float = static(default=16 / 0.3**2)  # noise variances, for a probe's squared effect times the samples
-    patience: float = static(default=200.0)  # samples, after which an effect that has not shown is not waited for
     margins: Margins = static(default=Margins())
 
-    def aim(self, cost: Cost, problem: Problem[FieldModel]) -> Problem[FieldModel]:
+    def aim(self, problem: Problem[FieldModel]) -> Problem[FieldModel]:
+        cost, (u_min, u_max) = problem.asked, problem.bounds
         model, spec, n, reference = problem.model, problem.spec, problem.n, problem.reference
         basis, limits, lower, upper = model.dynamics.basis, None, jnp.full(n, -jnp.inf), jnp.full(n, jnp.inf)
         if spec.y_min is not None and spec.y_max is not None:
             lower, upper, _ = limits = self.margins.explored(model, spec.y_min, spec.y_max)
         _, curvature = expand(cost, jnp.zeros(n), spec.u0)
-        box = jnp.concatenate([lower, spec.u_min]), jnp.concatenate([upper, spec.u_max])
+        box = jnp.concatenate([lower, u_min]), jnp.concatenate([upper, u_max])
         wanted = jnp.clip(jnp.concatenate([reference, spec.u0]), *box)
         z, rows, trust = self._solve(model.dynamics, wanted, linalg.diagonal(curvature)[:n], box)
 
@@ -52,20 +51,18 @@ class Equilibrium:
 
         scale = _variation(running, jnp.concatenate([reference, holding]), basis.spread)
 
+        damping = jnp.zeros_like(holding) if problem.damping is None else problem.damping
+
         def stage(x: Array, u: Array) -> Array:
-            paid = running(z := jnp.concatenate([x, u]))
+            paid = running(z := jnp.concatenate([x, u])) + linalg.dot(damping, (u - holding) ** 2) / 2
             if limits is None:
                 return paid
             excess = (jnp.maximum((y := z[:n]) - upper, 0) + jnp.maximum(lower - y, 0)) / basis.spread[:n]
             return paid + scale * (self.stiffness * (excess**2).sum())
 
-        curvature += linalg.diagonal_matrix(self.regularity * scale / basis.spread**2)
-        shown = model.experience * ((rows[:, n:] * spec.probe / model.error[:, None]) ** 2).sum(0) > self.significant
-        known = shown.all() | (model.experience >= self.patience)
+        curvature += linalg.diagonal_matrix(self.regularity * scale / basis.spread**2 + jnp.pad(damping, (n, 0)))
         return replace(
             problem,
-            evidence=problem.evidence._replace(known=known, proven=known & problem.evidence.proven),
-            previous=problem.applied,
             x_target=z[:n],
             u_target=z[n:],
             x=wrap(model.x - z[:n], basis.angles),

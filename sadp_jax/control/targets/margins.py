@@ -48,7 +48,7 @@ class Margins(NamedTuple):
 
     def explored(self, model: FieldModel, y_min: Array, y_max: Array) -> OutputLimits:
         """A nonlinear model cannot vouch for states that it has not seen, so it nears a limit step by step."""
-        margin = self.of(model.error, y_min, y_max)
+        margin = self.of(model.std, y_min, y_max)
 
         def side(sign: int, limit: Array, furthest: Array) -> Array:
             finite = jnp.isfinite(limit)

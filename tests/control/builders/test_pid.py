@@ -34,3 +34,32 @@ def test_a_pid_can_pair_any_measurement_with_any_input():
     assert sadp.Agent(sadp.pid([[0, -2]])).act([5, 1], [0, 2]) == -2
     with pytest.raises(ValueError, match=r"ki must be a matrix of shape \(1, 2\)"):
         sadp.pid([[0, 1]], ki=0.1)
+
+
+NAN, RAMP = np.nan, 0.5 * np.arange(39)
+
+
+@pytest.mark.parametrize(
+    ("settings", "ys", "applied", "references", "expected"),
+    [
+        pytest.param({"ki": 0.5}, [40] + [NAN] * 12, [40], None, 40, id="blind, it goes to the first applied"),
+        pytest.param({"ki": 0.5}, [NAN, 40, 40], [40], None, 40, id="the first reading is missing"),
+        pytest.param({"u0": 20}, [38, NAN, 38, 38], [], None, 30, id="no integral, after a gap"),
+        pytest.param({"du_max": 0.1}, [39, 39] + [NAN] * 6, [], None, 0.2, id="it holds under du_max"),
+        pytest.param({"ki": 0.5}, [40] * 5, [30, 30, 60, 60, 60], None, 60, id="from manual to auto"),
+        pytest.param(
+            {"kd": 20}, np.where(abs(RAMP - 16.75) < 2, NAN, RAMP), [], RAMP, -10, id="derivative after a gap"
+        ),
+    ],
+)
+def test_the_pid_in_its_corners(settings, ys, applied, references, expected):
+    agent, applied = sadp.Agent(sadp.pid(5, u_min=-100, u_max=100, **settings)), applied + [None] * len(ys)
+    us = [agent.act(y, 40 if references is None else references[k], applied[k]) for k, y in enumerate(ys)]
+    assert us[-1] == pytest.approx(expected, rel=0.02)
+
+
+def test_gains_of_opposite_signs_and_a_backup_of_another_period_are_warned_of():
+    with pytest.warns(UserWarning, match="opposite signs"):
+        sadp.pid(-2, 0.1)
+    with pytest.warns(UserWarning, match="the backup has dt = 1, but the prior has dt = 10"):
+        sadp.controller(sadp.quadratic_cost(1, 1), prior=scipy.signal.lti([1], [100, 1]), dt=10, backup=pi())

@@ -18,6 +18,7 @@ class Tuning(NamedTuple):
     gain_alarm: float = 12.0
     quickest: float = 3.5  # steps to an alarm, and half a step more for each lag
     established: float = 20.0  # degrees of freedom from which a model is kept as the guess after an alarm
+    restored: float = 30.0  # samples that the guess is worth when an input that was cut off comes back
     confirming: float = 6.0  # nats that confirm an input's effect; one sample gives at most half
     least_move: float = 0.5  # in probes: smaller moves of an input are mostly its answer to noise
     first: int = 4  # steps in which the noise is not known yet

@@ -8,6 +8,7 @@ from sadp_jax.control.estimators.arx import changes, fit, innovation, level, pri
 from sadp_jax.control.estimators.arx.innovation import Innovation
 from sadp_jax.control.estimators.arx.model import ArxModel, EvidenceTuning
 from sadp_jax.control.estimators.arx.state import Disturbances, Estimate
+from sadp_jax.control.estimators.sampling import Sampling
 from sadp_jax.control.interfaces import Estimator
 from sadp_jax.control.report import Plan, Report
 from sadp_jax.models.history import History
@@ -41,6 +42,7 @@ class ArxFilter(Estimator[ArxModel]):
     believing: readings.Tuning = static(default=readings.Tuning())
     changing: changes.Tuning = static(default=changes.Tuning())
     omitted_lags: residuals.Tuning = static(default=residuals.Tuning())
+    sampling: Sampling = static(default=Sampling())
     evidence: EvidenceTuning = static(default=EvidenceTuning())
 
     def history(self, n: int, m: int) -> History:
@@ -68,11 +70,18 @@ class ArxFilter(Estimator[ArxModel]):
             Disturbances(jnp.zeros(k), jnp.zeros(k, bool), jnp.zeros(k)) if k else None,
             first_input=u0[:m],
             placed=jnp.array(not self.offset),
+            held=self.sampling.start(n),
+            doubt=jnp.zeros(()),
+            outage=jnp.zeros((), jnp.int32),
         )
 
     def reset(self, state: Estimate) -> Estimate:
         tests = state.tests._replace(cusum=jnp.zeros_like(state.tests.cusum))
-        return state._replace(readings=readings.restart(state.readings), tests=tests)
+        held = self.sampling.start(state.history.n)
+        return state._replace(readings=readings.restart(state.readings), tests=tests, held=held)
+
+    def told(self, state: Estimate, disconnected: Array, doubt: Array) -> Estimate:
+        return state._replace(outage=jnp.where(disconnected, 1, 2 * jnp.sign(state.outage)), doubt=doubt)
 
     def learnt(self, state: Estimate) -> LinearModel:
         return LinearModel.of(state)
@@ -85,13 +94,16 @@ class ArxFilter(Estimator[ArxModel]):
         return structure(state.history, state.fit.rows, state.fit.root, state.noise)
 
     def model(self, state: Estimate) -> ArxModel:
-        history, found, m = state.history, state.fit, len(state.first_input)
+        history, found, m, k = state.history, state.fit, len(state.first_input), self.n_disturbances
         return ArxModel(
             rows=found.rows,
             usual=state.level.z,
             usual_next=state.level.y,
-            x=state.x,
-            last=state.readings.last[: history.n],
+            x=readings.believed(state.readings),
+            y=jnp.where(state.readings.doubt > 0, jnp.nan, state.x[: history.n]),
+            error=state.readings.error,
+            disturbed=linalg.dot(found.rows[:, -k:], (state.readings.last - state.level.z)[-k:]) if k else 0.0,
+            scale=self.scales(state)[:m],
             root=found.root,
             noise=found.noise,
             offset_variance=state.level.variance,
@@ -117,13 +129,16 @@ class ArxFilter(Estimator[ArxModel]):
             now = before.observe(y[history.n :], state.level.z[-self.n_disturbances :], state.placed)
             y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])
             state, applied = state._replace(disturbances=now), applied & (before.seen.all() | first)
-        measured = jnp.isfinite(y)
+        held, y = self.sampling.hold(state.held, y)
+        state, measured = state._replace(held=held), jnp.isfinite(y)
         past = readings.repair(self.believing, state.readings, model, y, u)
         z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
         y = jnp.where(measured, y, jnp.where(jnp.isfinite(predicted) & ~first, predicted, past.x[: history.n]))
 
         usable = measured.all() & applied & readings.are_measured(self.believing, past, history.lags)
-        state, surprised, changed = self._learn_if(usable, state._replace(readings=past), z, y)
+        state, surprised, changed = self._judge(
+            state._replace(readings=past), z, y, (usable, applied & ~first), measured
+        )
         state = state._replace(
             readings=readings.advance(
                 self.believing, state.readings, model, y, u, (measured, applied), surprised & ~changed
@@ -141,26 +156,47 @@ class ArxFilter(Estimator[ArxModel]):
         following = y if self.prior is None else self.model(state).output(z[: -len(u)], u)
         return state._replace(level=level.start(z, following, free=True), placed=jnp.array(True))
 
-    def _learn_if(self, usable: Array, state: Estimate, z: Array, y: Array) -> tuple[Estimate, Array, Array]:
-        """The state after a transition, whether that was a surprise, and whether the plant has changed."""
-        sizes = jnp.abs(jnp.concatenate([z - state.level.z, y - state.level.y]))
-        usable &= sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
-        z, y = jnp.where(usable, z, state.level.z), jnp.where(usable, y, state.level.y)
+    def _judge(
+        self, state: Estimate, z: Array, y: Array, fit_for: tuple[Array, Array], measured: Array
+    ) -> tuple[Estimate, Array, Array]:
+        """The state after a transition, whether that was a surprise, and whether the plant has changed.
+
+        `fit_for` says whether the transition can be learnt from, and whether its prediction can be judged.
+        """
+        sizes, past = jnp.abs(jnp.concatenate([z - state.level.z, y - state.level.y])), state.readings
+        moderate = sizes.max() < jnp.finfo(y.dtype).max ** 0.45  # or squares overflow
+        usable, judged, lost = fit_for[0] & moderate, fit_for[1] & moderate, past.doubt > self.believing.lost
+        z, y = jnp.where(judged, z, state.level.z), jnp.where(judged, y, state.level.y)
         seen = innovation.measure(
-            self.outliers, state.fit, state.history, state.level, z, y, state.readings.motion, self.scales(state)
+            self.outliers, state.fit, state.history, state.level, z, y, past.motion, self.scales(state)
         )
         learnt, changed = self._learn(state, z, y, seen)
-        learnt = select(changed, self._forget(state, z, y), learnt)
         found, sums = learnt.fit, (learnt.readings.motion, learnt.correlations.squares)
         parts = (found.rows, found.root, found.noise, found.kernel.own, *sums)
-        usable &= jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
-        return select(usable, learnt, state), usable & seen.surprised, usable & changed
+        usable &= changed | jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+        mature = state.fit.freedom > self.changing.established
+        if len(y) > 1:  # while a sensor is lost, the others keep their integral action
+            partly = mature & judged & ~usable & (lost == ~measured).all() & measured.any() & lost.any()
+            state = state._replace(level=select(partly, learnt.level, state.level))
+        error = jnp.where(usable & mature, seen.score, 0)
+        state = select(usable, select(changed, self._forget(state, z, y), learnt), state)
+        surprised = judged & (~lost & (seen.surprise > 1 + past.doubt * ~usable)).any()
+        # An unstable plant that has changed cannot wait a step, but there the errors are of the size of the moves.
+        wild = (seen.error**2 > self.believing.wild**2 * jnp.maximum(seen.move**2, past.motion)).any()
+        surprises = surprised * (2 - (wild & (past.surprises == 0)).astype(jnp.int32))
+        return (
+            state._replace(readings=state.readings._replace(error=error, surprises=surprises)),
+            surprised,
+            usable & changed,
+        )
 
     def _learn(self, state: Estimate, z: Array, y: Array, seen: Innovation) -> tuple[Estimate, Array]:
         history, past, probe = state.history, state.readings, self.scales(state)
         means, shift = state.level, jnp.zeros(())
         if self.offset:
-            means, shift = level.drift(self.drifting, means, seen.score, seen.weight)
+            lone = (seen.surprise > 1).any() & (past.surprises == 0)
+            credence = jnp.where(lone, 0, 1 / (1 + (state.doubt / self.drifting.doubt) ** 2))
+            means, shift = level.drift(self.drifting, means, seen.score, seen.weight, credence)
         weight = level.is_known(means) / (1 / seen.weight + means.variance)
         tests, changed = self._test(state, z, y, seen, weight / seen.weight, shift)
 
@@ -194,21 +230,28 @@ class ArxFilter(Estimator[ArxModel]):
         moves = z - state.readings.last
         moves *= jnp.abs(moves) >= self.changing.least_move * history.steady(jnp.zeros(history.n), self.scales(state))
         tests = changes.cusum(self.changing, state.tests, score, effects(z - state.level.z), steady, history.lags)
-        tests = changes.confirm(self.changing, tests, score, effects(moves), jnp.maximum(seen.surprised, shift))
+        tests = changes.confirm(
+            self.changing, tests, score, effects(moves), jnp.maximum((seen.surprise > 1).any(), shift)
+        )
         tests, false_start = changes.opening(
             self.changing, tests, seen.weight**0.5 * seen.error, y - z[: history.n], state.fit.age
         )
-        return tests, (tests.cusum > 1).any() | false_start
+        return tests, (tests.cusum > 1).any() | false_start | (state.outage == 2)
 
     def _forget(self, state: Estimate, z: Array, y: Array) -> Estimate:
-        """Drop the data. An established model stays as a weak guess."""
-        history, established = state.history, state.fit.freedom > self.changing.established
-        guess = jnp.where(established, state.fit.rows, prior.default_guess(self.fitting.kernel, history))
+        """Drop the data. The last good model stays as a guess, which is a strong one if the plant was only cut off."""
+        history, old, back = state.history, state.fit, state.outage == 2
+        established, connected = old.freedom > self.changing.established, state.outage == 0
+        good = established & connected & (self.model(state).significance() >= 1).any()
+        kept = old.informed & (established | ~connected)  # a guess that has led straight to a new alarm is dropped too
+        guess = jnp.where(kept, old.guess, prior.default_guess(self.fitting.kernel, history))
+        worth = jnp.where(back & kept, self.changing.restored, jnp.ones_like(old.worth))
         return state._replace(
             fit=fit.unfitted(
-                self.fitting, history, guess, established, jnp.ones_like(state.fit.worth), self.scales(state)
+                self.fitting, history, jnp.where(good, old.rows, guess), good | kept, worth, self.scales(state)
             ),
             level=level.start(history.steady(y, z[-history.m :]), y, free=True) if self.offset else state.level,
             tests=changes.start(history.n, history.m),
             correlations=residuals.forget(state.correlations),
+            outage=state.outage * ~back,
         )

@@ -29,7 +29,7 @@ class Innovation(NamedTuple):
     score: Array  # the error in standard deviations
     scale: Array  # 1 over a standard deviation that also allows for the tolerance
     weight: Array  # Huber's: a large error is weighted down, not dropped
-    surprised: Array
+    surprise: Array  # the error times `scale`, as a share of an outlier's
 
 
 def measure(
@@ -59,4 +59,4 @@ def measure(
     whole = spread + jnp.minimum(linalg.divide(rounding, fit.noise), largest)
     inflation = jnp.minimum(1 + whole * jnp.maximum(score**2 / tuning.outlier - 1, 0), largest**3)
     weight = 1 / jnp.maximum(jnp.maximum(inflation, dwarfing).max(), 1)
-    return Innovation(error, move, score, scale, weight, (jnp.abs(error * scale) > tuning.outlier**0.5).any())
+    return Innovation(error, move, score, scale, weight, jnp.abs(error * scale) / tuning.outlier**0.5)

@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     rates: tuple[float, float] = (0.2, 0.03)  # of two averages of the errors, for large shifts and for small ones
     shift: float = 9.0  # a shift begins where an average's square is this many of its variances,
     full_shift: float = 8.0  # and is sure at this many more
+    doubt: float = 0.015  # a doubt of the inputs' effects at which a shift counts half
 
 
 @pytree
@@ -48,10 +49,10 @@ def is_known(level: Level) -> Array:
     return level.variance < 0.01 / linalg.epsilon()
 
 
-def drift(tuning: Tuning, level: Level, score: Array, weight: Array) -> tuple[Level, Array]:
+def drift(tuning: Tuning, level: Level, score: Array, weight: Array, credence: Array) -> tuple[Level, Array]:
     """Let the offset move; far, if the errors keep one sign (the tracking signal of Trigg and Leach, 1967).
 
-    Also says how sure such a shift is, from 0 to 1. One error alone, however large, is never a shift.
+    Also says how sure such a shift is, from 0 to 1. `credence` is how far the errors can be a load's at all.
     """
     rates = np.array(tuning.rates)[:, None]
     bias = level.bias + rates * (jnp.clip(score, -4, 4) - level.bias)
@@ -59,7 +60,7 @@ def drift(tuning: Tuning, level: Level, score: Array, weight: Array) -> tuple[Le
         jnp.maximum(bias**2 * (2 - rates) / rates - tuning.shift, 0)
         / tuning.full_shift
         * (rates / tuning.rates[0]) ** 2
-    ).max()
+    ).max() * credence
     sure = jnp.minimum(shift, 1)
     mobility = jnp.maximum(tuning.calming * level.mobility, sure)
     variance = level.variance + (tuning.drift + tuning.mobile_drift * mobility) ** 2 + shift / weight

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sadp_jax import linalg
@@ -18,6 +19,7 @@ class EvidenceTuning(NamedTuple):
 
     significant: float = 16.0  # the square of its lasting effect is this many variances
     patience: float = 200.0  # or its moves add up to this many squared probes, and have shown no such effect
+    early: float = 9.0  # or that of its effect at any one lag is this many times as many
     few: float = 3.0  # with this many degrees of freedom,
     few_per_lag: float = 0.2  # and this many more for each lag, evidence counts half
 
@@ -29,7 +31,10 @@ class ArxModel(NamedTuple):
     usual: Array  # (D,): the running mean of z, near which predictions are best
     usual_next: Array  # (n,)
     x: Array  # (N,)
-    last: Array  # (n,): the measurement before
+    y: Array  # (n,): the reading
+    error: Array  # (n,): of the last prediction, in standard deviations
+    disturbed: Array | float  # (n,): what the newest disturbances added to it
+    scale: Array  # (m,): a typical probe
     root: Array  # (D, D): S, upper triangular; row i has the covariance noise[i]·SSᵀ
     noise: Array  # (n,): the variance of a one-step prediction's error
     offset_variance: Array  # in noise variances
@@ -74,21 +79,53 @@ class ArxModel(NamedTuple):
         """The standard error of each input's effect summed over its lags, shape (m,), in those of the noise."""
         return jnp.sqrt((self.by_input(self.root.T) ** 2).sum(0))
 
-    def significance(self) -> Array:
-        """The evidence, shape (m,), that each input has a lasting effect: 1 is enough, and chance gives about 0."""
-        effects, tuning = self.by_input(self.rows), self.tuning
-        errors = jnp.outer(linalg.sqrt(self.noise), self.steady_input_errors()) + linalg.epsilon() * jnp.abs(effects)
-        share = self.freedom / (self.freedom + tuning.few + tuning.few_per_lag * self.history.lags)
-        return (share * (linalg.divide(effects, errors) ** 2).sum(0) - len(effects)) / tuning.significant
+    def so_far(self, values: Array) -> Array:
+        """Running sums over each input's lags, of values whose last axis runs over z: shape (..., lags + 1, m)."""
+        inputs = self.history.by_age(values)[..., len(self.rows) :][..., : len(self.first_input)]
+        return jnp.cumsum(inputs, inputs.ndim - 2)
 
-    def tried(self, probe: Array) -> Array:
-        """Which inputs, shape (m,), have been moved so much that an effect worth having would have shown."""
-        return self.excitation >= self.tuning.patience * probe**2
+    def step_response(self, steps: int) -> Array:
+        """The change of each output, shape (n, m), this many steps after a unit step of each input."""
+
+        def response(u: Array) -> Array:
+            def advance(_: Array, x: Array) -> Array:
+                return self.history.advance(x, u, dot(self.rows, jnp.concatenate([x, u])))
+
+            return lax.fori_loop(0, steps, advance, jnp.zeros_like(self.x))[: len(self.rows)]
+
+        return jax.vmap(response, out_axes=1)(jnp.eye(len(self.first_input), self.history.m))
+
+    def significance(self) -> Array:
+        """The evidence, shape (m,), that each input has an effect: 1 is enough, and chance gives about 0.
+
+        A lasting effect counts most. But a smooth load can hide that, so a very clear early one will do.
+        """
+        effects, tuning, lags = self.so_far(self.rows), self.tuning, self.history.lags
+        errors = linalg.sqrt(self.noise)[:, None, None] * jnp.sqrt((self.so_far(self.root.T) ** 2).sum(0))
+        squares = (linalg.divide(effects, errors + linalg.epsilon() * jnp.abs(effects)) ** 2).sum(0)
+        squares = (squares / np.where(np.arange(lags + 1) < lags, tuning.early, 1.0)[:, None]).max(0)
+        share = self.freedom / (self.freedom + tuning.few + tuning.few_per_lag * lags)
+        return (share * squares - len(effects)) / tuning.significant
 
     def evidence(self, spec: Specification) -> Evidence:
-        tried, shown = self.tried(spec.probe), self.significance() >= 1
-        rest, proven = jnp.where(spec.has_u0, spec.u0, self.first_input), (tried | (shown & self.confirmed)).all()
-        return Evidence(self.lost, rest, known=tried | shown, proven=proven, failed=~shown.any(), last=self.last)
+        tried = self.excitation >= self.tuning.patience * (self.scale * (spec.probe > 0)) ** 2
+        shown = self.significance() >= 1
+        return Evidence(
+            y=self.y,
+            lost=self.lost,
+            rest=jnp.where(spec.has_u0, spec.u0, self.first_input),
+            noise=self.noise,
+            error=self.error,
+            effects=jnp.abs(self.so_far(self.rows)).max(1),
+            disturbed=self.disturbed,
+            samples=self.samples,
+            tried=tried,
+            known=tried | shown,
+            confirmed=self.confirmed,
+            proven=(tried | (shown & self.confirmed)).all(),
+            failed=~shown.any(),
+            too_short=self.maybe_short,
+        )
 
     def forecast(self, stack: Array) -> tuple[Array, Array, Array, Array]:
         """The outputs under a stack, their slopes by it, and their variances from the noise and from the model."""

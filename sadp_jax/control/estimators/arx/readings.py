@@ -17,6 +17,7 @@ class Tuning(NamedTuple):
     recent: float = 0.1  # the weight of the newest sample in short averages
     suspects: int = 3  # surprising readings in a row that may yet turn out to be bad
     better: float = 9.0  # times smaller a squared error must be without them
+    wild: float = 3.0  # times the plant's own moves an error must be, for its reading to be doubted
     few_lags: int = 4  # a model with more may learn from a past that is partly predicted
     precise: float = 0.4  # the least that a step adds to the doubt, where the noise is nothing beside the plant's moves
     lost: float = 40.0  # standard deviations of the noise, by which a prediction may have drifted
@@ -34,12 +35,14 @@ class Readings(NamedTuple):
     motion: Array  # (n,): the mean square of recent moves
     largest_motion: Array  # (n,)
     recent_input: Array  # (m,)
+    error: Array  # (n,): of the last prediction, in standard deviations
+    surprises: Array  # 1 for a surprising reading that is doubted, 2 for one that is not, and otherwise 0
 
 
 def start(history: History, u: Array) -> Readings:
     """Before any measurement."""
     z, none, zero = history.steady(jnp.zeros(history.n), u), jnp.zeros(history.n), jnp.zeros((), jnp.int32)
-    return Readings(z[: history.size], z[: history.size], zero, zero - 1, none, z, none, none, u)
+    return Readings(z[: history.size], z[: history.size], zero, zero - 1, none, z, none, none, u, none, zero)
 
 
 def restart(readings: Readings) -> Readings:
@@ -55,6 +58,11 @@ def repair(tuning: Tuning, readings: Readings, model: ArxModel, y: Array, u: Arr
     )
     bad = (readings.suspects > 0) & (tuning.better * without < with_them)
     return readings._replace(x=jnp.where(bad, readings.shadow, readings.x), suspects=readings.suspects * ~bad)
+
+
+def believed(readings: Readings) -> Array:
+    """The state to act on. A surprising reading counts only once the next one has borne it out."""
+    return jnp.where(readings.surprises == 1, readings.shadow, readings.x)
 
 
 def are_measured(tuning: Tuning, readings: Readings, lags: int) -> Array:

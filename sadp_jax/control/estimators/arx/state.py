@@ -10,6 +10,7 @@ from sadp_jax.control.estimators.arx.fit import Fit
 from sadp_jax.control.estimators.arx.level import Level
 from sadp_jax.control.estimators.arx.readings import Readings
 from sadp_jax.control.estimators.arx.residuals import Correlations
+from sadp_jax.control.estimators.sampling import Held
 from sadp_jax.models.history import History, history_shift
 
 
@@ -38,6 +39,9 @@ class Estimate(NamedTuple):
     disturbances: Disturbances | None
     first_input: Array  # (m,): what was applied at the episode's first step
     placed: Array  # whether the level has been moved to a measurement
+    held: Held
+    doubt: Array  # as the last step's `Decision` had it
+    outage: Array  # 1 while an input is cut off, 2 once it is back and until the data are dropped, and otherwise 0
 
     @property
     def history(self) -> History:

@@ -9,10 +9,12 @@ from jax import Array
 
 from sadp_jax import linalg
 from sadp_jax.control.estimators.field import belief, fit
+from sadp_jax.control.estimators.sampling import Held, Sampling
 from sadp_jax.control.interfaces import Estimator
 from sadp_jax.control.problem import Evidence
 from sadp_jax.control.report import Report
 from sadp_jax.control.specification import Specification
+from sadp_jax.models import nonlinear
 from sadp_jax.models.features import Basis, wrap
 from sadp_jax.models.nonlinear import NonlinearModel
 from sadp_jax.pytree import pytree, select, static
@@ -28,6 +30,11 @@ class Tuning(NamedTuple):
     bias_step: float = 3.0  # standard deviations, at which a residual is clipped
     bias_reach: float = 0.05  # a residual says little of the model's error further away than this
     lost: float = 0.25  # a state that is predicted with a larger standard deviation is not known
+    mature: float = 30.0  # samples, from which its errors say something of the plant and not of its own youth
+    bad: float = 100.0  # variances: a reading that is further than this from its prediction must be borne out
+    significant: float = 180.0  # noise variances, for a probe's squared effect times the samples
+    patience: float = 200.0  # samples, after which an effect that has not shown is not waited for
+    sampling: Sampling = Sampling()
     fitting: fit.Tuning = fit.Tuning()
     filtering: belief.Tuning = belief.Tuning()
 
@@ -46,6 +53,9 @@ class Estimate(NamedTuple):
     outliers: Array  # their share of the recent samples
     bias: Array  # (n,): the mean of the recent residuals, in half ranges
     started: Array
+    error: Array  # (n,): of the last prediction, in standard deviations
+    held: Held
+    disconnected: Array  # an input is cut off, so the fit must not learn that it does nothing
 
     @property
     def x(self) -> Array:
@@ -69,23 +79,40 @@ class FieldModel(NamedTuple):
 
     dynamics: NonlinearModel
     x: Array  # (n,)
-    error: Array  # (n,): the standard deviation of a one-step prediction hereabouts
+    std: Array  # (n,): of a one-step prediction hereabouts
     extent: Array  # (2, n): the lowest and the highest states yet seen
-    experience: Array  # the samples in which the least used input moved
-    contradicted: Array  # most of the last few samples were outliers
+    moves: Array  # (m,): the samples in which each input changed
+    y: Array  # (n,): the reading
     lost: Array  # (n,)
-
-    @property
-    def opening_moves(self) -> int:
-        """The experience that it needs to plan with."""
-        return 2 * (len(self.dynamics.basis.centre) - len(self.x) + 1)
+    error: Array | float = 0.0  # (n,): of the last prediction, in standard deviations
+    outliers: Array | float = 0.0  # their share of the recent samples
+    tuning: Tuning = Tuning()
 
     def step(self, x: Array, u: Array) -> Array:
         return self.dynamics(x, u)
 
     def evidence(self, spec: Specification) -> Evidence:
-        opening = (self.experience < self.opening_moves) & (spec.probe > 0).any()
-        return Evidence(self.lost, spec.u0, opening=opening, proven=~opening, failed=self.contradicted)
+        slopes = nonlinear.linearise(self.dynamics, jnp.concatenate([self.x, spec.u0])[:, None])[1]
+        effects, probed = jnp.abs(slopes[0, :, len(self.x) :]), spec.probe > 0
+        samples = jnp.where(probed, self.moves, self.moves.max()).min()  # an input that is not probed may never move
+        shown = samples * ((effects * spec.probe / self.std[:, None]) ** 2).sum(0) > self.tuning.significant
+        opening = (samples < 2 * (len(probed) + 1)) & probed.any()
+        known = (tried := ~probed | (samples >= self.tuning.patience)) | (shown & ~opening)
+        return Evidence(
+            y=self.y,
+            lost=self.lost,
+            rest=spec.u0,
+            noise=self.std**2,
+            error=self.error,
+            effects=effects,
+            samples=samples,
+            tried=tried,
+            known=known,
+            confirmed=(self.moves >= self.tuning.mature) & (self.outliers < 0.1),
+            opening=opening,
+            proven=known.all() & ~opening,
+            failed=self.outliers > 0.5,
+        )
 
 
 @pytree
@@ -109,25 +136,36 @@ class FieldFilter(Estimator[FieldModel]):
             outliers=jnp.zeros(()),
             bias=jnp.zeros(n),
             started=jnp.array(False),
+            error=jnp.zeros(n),
+            held=self.tuning.sampling.start(n),
+            disconnected=jnp.array(False),
         )
 
     def reset(self, state: Estimate) -> Estimate:
         unknown, bias = jnp.full_like(state.y, jnp.nan), jnp.zeros_like(state.bias)
-        return state._replace(y=unknown, outliers=jnp.zeros(()), bias=bias, started=jnp.array(False))
+        held = self.tuning.sampling.start(len(bias))
+        return state._replace(y=unknown, outliers=jnp.zeros(()), bias=bias, started=jnp.array(False), held=held)
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
-        state, surprised = _learn(self.tuning, state, y, u)
+        missing, (held, y) = jnp.isnan(y).any(), self.tuning.sampling.hold(state.held, y)
+        before, (state, surprised) = state, _learn(self.tuning, state._replace(held=held), y, u)
         u = jnp.where(jnp.isnan(u), state.u, u)
         expected, leverage = belief.predict(self.tuning.filtering, state.belief, state.local_dynamics, u)
         sound = state.started & jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
-        filtered = belief.correct(
-            self.tuning.filtering, select(sound, expected, belief.ignorant(state.basis)), state.dynamics, y
-        )
+        spread, mature = state.basis.spread[: len(y)], sound & (state.fit.samples >= self.tuning.mature)
+        std = spread * jnp.sqrt(linalg.diagonal(expected.covariance) + before.fit.noise)
+        error = jnp.where(mature & ~jnp.isnan(y), wrap(y - expected.x, state.basis.angles) / std, 0)
+        doubted = (error**2 > self.tuning.bad) & (before.error**2 <= self.tuning.bad).all()
+        expected = select(sound, expected, belief.ignorant(state.basis))
+        filtered = belief.correct(self.tuning.filtering, expected, state.dynamics, jnp.where(doubted, jnp.nan, y))
         leverage = jnp.where(sound, leverage, 0)
-        state = state._replace(belief=filtered, y=y, u=u, leverage=leverage, started=jnp.array(True))
+        state = state._replace(belief=filtered, y=y, u=u, leverage=leverage, error=error, started=jnp.array(True))
         outside = (state.x < self.ranges[:, 0]) | (state.x > self.ranges[:, 1])
         outside &= ~np.isin(np.arange(len(y)), state.basis.angles)
-        return state, Report(surprised=surprised, missing=jnp.isnan(y).any(), out_of_range=outside.any())
+        return state, Report(surprised=surprised | doubted.any(), missing=missing, out_of_range=outside.any())
+
+    def told(self, state: Estimate, disconnected: Array, doubt: Array) -> Estimate:
+        return state._replace(disconnected=disconnected)
 
     def learnt(self, state: Estimate) -> NonlinearModel:
         return NonlinearModel.of(state)
@@ -136,10 +174,13 @@ class FieldFilter(Estimator[FieldModel]):
         return FieldModel(
             dynamics=state.local_dynamics,
             x=state.x,
-            error=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
+            std=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
             extent=jnp.stack([jnp.fmin(state.extent[0], state.x), jnp.fmax(state.extent[1], state.x)]),
-            experience=state.moves.min(),
-            contradicted=state.outliers > 0.5,
+            moves=state.moves,
+            y=state.y,
+            error=state.error,
+            outliers=state.outliers,
+            tuning=self.tuning,
             lost=jnp.isnan(state.y) & (linalg.diagonal(state.belief.covariance) > self.tuning.lost**2),
         )
 
@@ -151,9 +192,8 @@ def _learn(tuning: Tuning, state: Estimate, y: Array, u: Array) -> tuple[Estimat
     change = jnp.where(usable, change, 0)
     features = _along_path(tuning, state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u))
     usable &= jnp.isfinite(features).all()
-    fitted, outlier = fit.absorb(
-        tuning.fitting, state.fit, jnp.where(usable, features, 0), usable * change / spread, usable
-    )
+    own = usable & ~state.disconnected
+    fitted, outlier = fit.absorb(tuning.fitting, state.fit, jnp.where(own, features, 0), own * change / spread, own)
     extent = jnp.stack([jnp.fmin(state.extent[0], y), jnp.fmax(state.extent[1], y)])
     fitted = fit.choose_priors(tuning.fitting, fitted, state.basis)
     residuals = jnp.where(usable, fit.residuals(fitted, features, change / spread), state.bias)
