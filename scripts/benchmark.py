@@ -35,7 +35,11 @@ PARTS = {
         "batch": "133 process plants beside a robust PI",
         "classics": "Dead time, inverse response, resonance and coupling",
         "valve": "A valve's travel by move weight",
-        "aircraft": "COMPleib's ac1 beside LQG",
+        "aircraft": "COMPleib's ac1 and he1 beside LQG",
+    },
+    "rigs": {
+        "beside_pi": "Loops with real valves, sensors and loads, beside a PI",
+        "faults": "A fallen sensor, a false reading, and a motor's first moves",
     },
     "regret": {
         "standard_plants": "Five plants of the adaptive-LQR literature, beside certainty equivalence",
@@ -106,7 +110,7 @@ def main() -> None:
         return
     vars(options).update(arguments)
     os.environ |= {"JAX_ENABLE_X64": "1", "OPENBLAS_NUM_THREADS": "1"}  # its threads only slow tiny matrices
-    warnings.filterwarnings("ignore", "the model is too short")  # as some are meant to be
+    warnings.filterwarnings("ignore", "the model is too short|an input no longer")  # as some are meant to be
     with tempfile.TemporaryDirectory() as scratch:
         options.figures = Path(scratch) if options.quick else options.figures
         options.figures.mkdir(parents=True, exist_ok=True)

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import sadp_jax as sadp
-from benchmarks import processes, regret
+from benchmarks import processes, regret, rigs
 from benchmarks.options import size
 
 NEVER = 1e30
@@ -106,6 +106,10 @@ def throw_behind_dead_time() -> float:
     return np.mean([processes.process_errors(process, controller, seed)[:200].max() for seed in regret.SEEDS[:32]])
 
 
+def rig(name: str) -> float:
+    return rigs.errors(name).mean()
+
+
 # The tuning numbers that take a mechanism out, by their places in a controller; None removes a rule.
 KERNEL, DRIFT, CHANGE = "estimator.fitting.kernel.", "estimator.drifting.", "estimator.changing."
 MECHANISMS: dict[str, tuple[dict[str, Any], Callable[[], float]]] = {
@@ -135,7 +139,15 @@ MECHANISMS: dict[str, tuple[dict[str, Any], Callable[[], float]]] = {
         partial(classic, "quadruple_tank", 0),
     ),
     "Hadamard patterns": ({"rules.binaryprobe.orthogonal_rounds": 0}, partial(cold_tail, "laplacian")),
-    "retests": ({"rules.targetstall.test_steps": 0}, partial(oven, off=range(100))),
+    "retests": ({"rules.stall.test_steps": 0}, partial(oven, off=range(100))),
+    "early effects": (
+        {"target.intact": -NEVER, "target.cancelled": -2 * NEVER},
+        partial(rig, "A room under a daily load"),
+    ),
+    "trust": ({"rules.trust": None}, partial(rig, "A dead time that goes from 5 to 7")),
+    "gentle start": ({"rules.sizeprobe": None}, lambda: rigs.motor_peaks(100).max()),
+    "unresponsive": ({"rules.responsive": None}, lambda: rigs.after_fall()[:, 1, 100:].mean()),
+    "held readings": ({"estimator.sampling.sparse": 10**6}, partial(rig, "A reading every tenth sample")),
 }
 
 

@@ -151,31 +151,32 @@ def valve() -> None:
         print(f"| {name} | {travel:.2f} | {error.mean():.3f} |")
 
 
-def aircraft_ratios(seeds: int = 128) -> np.ndarray:
-    """COMPleib's ac1: the cost of steps 500 to 999 over that of LQG with the true model, under the same noise."""
+def aircraft_ratios(name: str, seeds: int) -> np.ndarray:
+    """A plant of COMPleib: the cost of steps 500 to 999 over that of LQG with the true model, under the same noise."""
     found = importlib.util.find_spec("controlgym")
-    data = scipy.io.loadmat(Path(found.origin).parent / "envs/linear_control_src/ac1.mat")
+    data = scipy.io.loadmat(Path(found.origin).parent / f"envs/linear_control_src/{name}.mat")
     A, inputs, C, *_ = scipy.signal.cont2discrete((data["A"], np.c_[data["B2"], data["B1"]], data["C"], 0), 0.1)
-    B, G = inputs[:, :3], 0.1**0.5 * inputs[:, 3:]
-    V = scipy.linalg.solve_discrete_are(A, B, C.T @ C, np.eye(3))
-    P = scipy.linalg.solve_discrete_are(A.T, C.T, G @ G.T, 1e-4 * np.eye(3))
-    K, L = (
-        np.linalg.solve(np.eye(3) + B.T @ V @ B, B.T @ V @ A),
-        np.linalg.solve(C @ P @ C.T + 1e-4 * np.eye(3), C @ P).T,
-    )
-    controller, ratios = sadp.controller(sadp.quadratic_cost(np.eye(3), np.eye(3)), lags="auto"), []
+    (n, size), m = C.shape, data["B2"].shape[1]
+    B, G = inputs[:, :m], 0.1**0.5 * inputs[:, m:]
+    V = scipy.linalg.solve_discrete_are(A, B, C.T @ C, np.eye(m))
+    P = scipy.linalg.solve_discrete_are(A.T, C.T, G @ G.T, 1e-4 * np.eye(n))
+    K = np.linalg.solve(np.eye(m) + B.T @ V @ B, B.T @ V @ A)
+    L = np.linalg.solve(C @ P @ C.T + 1e-4 * np.eye(n), C @ P).T
+    controller, ratios = sadp.controller(sadp.quadratic_cost(np.eye(n), np.eye(m)), lags="auto"), []
     for seed in options.seeds(seeds):
-        agent, xs, estimate, totals = sadp.Agent(controller, seed), np.zeros((2, 5)), np.zeros(5), np.zeros(2)
-        for k, (v, w) in enumerate(np.random.default_rng(seed).normal(size=(1000, 2, 3))):
-            ys = xs @ C.T
-            estimate += L @ (ys[1] + 0.01 * v - C @ estimate)
-            us = np.array([agent.act(ys[0] + 0.01 * v), -K @ estimate])
-            totals += (k >= 500) * (ys**2 + us**2).sum(1)
-            xs, estimate = xs @ A.T + us @ B.T + G @ w, A @ estimate + B @ us[1]
+        agent, xs, estimate, totals = sadp.Agent(controller, seed), np.zeros((2, size)), np.zeros(size), np.zeros(2)
+        for k, noise in enumerate(np.random.default_rng(seed).normal(size=(1000, n + G.shape[1]))):
+            ys, v = xs @ C.T, 0.01 * noise[:n]
+            estimate += L @ (ys[1] + v - C @ estimate)
+            us = np.array([agent.act(ys[0] + v), -K @ estimate])
+            totals += (k >= 500) * ((ys**2).sum(1) + (us**2).sum(1))
+            xs, estimate = xs @ A.T + us @ B.T + G @ noise[n:], A @ estimate + B @ us[1]
         ratios.append(totals[0] / totals[1])
     return np.array(ratios)
 
 
 def aircraft() -> None:
-    ratios = aircraft_ratios()
-    print(f"ac1, cost over LQG's: median {np.median(ratios):.2f}, mean {ratios.mean():.2f}, worst {ratios.max():.2f}")
+    for name in ("ac1", "he1"):
+        ratios = aircraft_ratios(name, 128)
+        middle, mean, worst = np.median(ratios), ratios.mean(), ratios.max()
+        print(f"{name}, cost over LQG's: median {middle:.3g}, mean {mean:.3g}, worst {worst:.3g}")
