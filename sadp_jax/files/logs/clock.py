@@ -74,6 +74,10 @@ class ClockColumn:
         written = "" if written.casefold() in _NO_UNIT else written
         unit = written if seconds_per(written) else time_unit_in(written or self._name)
         scaled = re.search(r"\d", written) and not re.search(r"since|19\d\d", written)  # as in 10 ms
+        low, high = (1e6 * day for day in _DAY_NUMBERS["a spreadsheet's"])
+        if not self._given_unit and seconds_per(unit) in (1e-3, None) and low < np.nanmin(times) < high:  # WinCC's
+            self._notes.append("time is read as millionths of a spreadsheet's days; if it is not, pass --time-unit")
+            return DAY / 1e6
         if (factor := seconds_per(unit)) and not scaled:
             if factor != 1 and not self._given_unit:
                 self._notes.append(f"time is converted from {unit} to seconds")

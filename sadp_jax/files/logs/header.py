@@ -43,7 +43,7 @@ def find_first_data_row(rows: Sequence[Row], shape: Shape) -> int:
     sure = (index for index, row in enumerate(rows) if is_sure(row.cells))
     likely = (index for index, row in enumerate(rows) if any(map(is_value, row.cells)) and may_be_data(row.cells))
     if (first := next(sure, None)) is None and (first := next(likely, None)) is None:
-        raise ValueError("has no rows of numbers near its start")
+        raise ValueError("has no rows of numbers near its start; if it is in another form, save it as CSV")
     while first > 0 and may_be_data(rows[first - 1].cells):
         first -= 1
     return first

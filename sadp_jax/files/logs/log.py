@@ -1,6 +1,7 @@
 """A log as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -34,3 +35,20 @@ class Log:
     breaks: tuple[int, ...] = ()
     lines: np.ndarray | None = None
     n_disturbances: int = 0
+
+    def crop(self, start: float | None = None, end: float | None = None) -> "Log":
+        """The rows from `start` to `end`, both included: by `time`, or without one by their numbers from 1."""
+        axis = np.arange(1, len(self.states) + 1) if self.time is None else self.time
+        rows = np.flatnonzero(
+            (axis >= (-np.inf if start is None else start)) & (axis <= (np.inf if end is None else end))
+        )
+        if not len(rows):
+            what = "rows" if self.time is None else "times"
+            raise ValueError(
+                f"--from and --to leave nothing: the log's {what} go from {np.nanmin(axis):g} to {np.nanmax(axis):g}"
+            )
+        kept = slice(rows[0], rows[-1] + 1)
+        parts: dict[str, Any] = {name: part[kept] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        return replace(
+            self, **parts, breaks=tuple(row - kept.start for row in self.breaks if kept.start < row < kept.stop)
+        )

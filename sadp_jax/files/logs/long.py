@@ -1,6 +1,6 @@
 """Tables with a row for each signal and time, as historians and Home Assistant export them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -10,7 +10,8 @@ from sadp_jax.files.logs.columns import choose_columns, columns_named
 from sadp_jax.files.logs.grid import PlainRows
 from sadp_jax.files.logs.numbers import find_decimal_mark, is_missing
 from sadp_jax.files.logs.request import Request, Signal, blocks, present
-from sadp_jax.files.logs.rows import Row, shown
+from sadp_jax.files.logs.rows import shown
+from sadp_jax.files.logs.selection import Selection
 from sadp_jax.files.logs.shape import is_value
 from sadp_jax.files.logs.units import words_of
 
@@ -52,9 +53,10 @@ def names_any(labels: Sequence[str], request: Request) -> bool:
 
 
 def read_long(
-    table: PlainRows, request: Request, label_column: int, labels: list[str], notes: list[str]
+    selection: Selection, request: Request, label_column: int, labels: list[str], notes: list[str]
 ) -> tuple[list[Signal], Unit]:
     """A signal is a label, or `label:column` where a row has several values."""
+    table = selection.table
     head = [row.cells for row in islice(table.rows(None, []), 20)]
     others = [column for column in range(len(table.names)) if column != label_column]
     if request.time is not None:
@@ -67,30 +69,19 @@ def read_long(
     sources = [_source(str(name), labels, table, label_column, others, head) for name in request.signals]
     if len(set(sources)) < len(sources):
         raise ValueError(f"{shown(max(sources, key=sources.count)[0])} is chosen twice")
-    quality = columns_named("quality", table.names) + columns_named("status", table.names)
-    used = {label for label, _ in sources}
-
-    def rows(notes: list[str]) -> Iterator[Row]:
-        return (row for row in table.rows(None, notes) if row.cells[label_column].strip() in used)
-
-    def reading(cells: list[str], column: int) -> str:
-        return "" if any(cells[flag].strip().lower().startswith("bad") for flag in quality) else cells[column]
-
-    mark = request.decimal or find_decimal_mark(rows([]), [column for _, column in sources], table.delimiter, notes)
-    names = [
-        label if len({column for _, column in sources}) == 1 else f"{label}:{table.names[column]}"
-        for label, column in sources
-    ]
-    clock, collectors = (
-        request.clock(table, time_column, mark, notes),
-        [request.numbers(name, mark, notes) for name in names],
-    )
+    selection.where[label_column], columns = {label for label, _ in sources}, [column for _, column in sources]
+    selection.require_one_source(columns, time_column, label_column)
+    selection.leave_out_marked(columns, None, notes)
+    mark = request.decimal or find_decimal_mark(selection.rows(None, []), columns, table.delimiter, notes)
+    names = [label if len(set(columns)) == 1 else f"{label}:{table.names[column]}" for label, column in sources]
+    clock = request.clock(table, time_column, mark, notes)
+    collectors = [request.numbers(name, mark, notes) for name in names]
     lines: list[int] = []
     places: list[list[int]] = [[] for _ in sources]
-    for block in blocks(rows(notes), len(table.names)):
+    for block in blocks(selection.rows(None, notes), len(table.names)):
         for (label, column), collector, own in zip(sources, collectors, places, strict=True):
             mine = [index for index, row in enumerate(block) if row.cells[label_column].strip() == label]
-            collector.extend([block[i].line for i in mine], [reading(block[i].cells, column) for i in mine])
+            collector.extend([block[i].line for i in mine], [block[i].cells[column] for i in mine])
             own += [len(lines) + index for index in mine]
         clock.extend([row.line for row in block], [row.cells[time_column] for row in block])
         lines += [row.line for row in block]

@@ -2,19 +2,19 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from sadp_jax.files.logs import forms, long, timeline
 from sadp_jax.files.logs.clock import Unit
 from sadp_jax.files.logs.columns import Column
-from sadp_jax.files.logs.grid import PlainRows
+from sadp_jax.files.logs.forms import scope
 from sadp_jax.files.logs.log import Log
 from sadp_jax.files.logs.request import Request, Samples, Signal
 from sadp_jax.files.logs.rows import SPACES, shown
+from sadp_jax.files.logs.selection import Selection
 from sadp_jax.files.logs.units import seconds_per
 from sadp_jax.files.logs.wide import read_wide
 from sadp_jax.files.text import read_text_and_guess
@@ -36,6 +36,7 @@ def read_log(
     dt: float | None = None,
     time_unit: str | None = None,
     sheet: str | int | None = None,
+    where: Mapping[str, object] | None = None,
 ) -> Log:
     """Read signals, by name or by column number from 1, from a text file, a workbook or a MATLAB file into a `Log`.
 
@@ -47,38 +48,40 @@ def read_log(
         dt: The sample period in seconds. If the clock has a known unit and another period, the signals are resampled.
         time_unit: The unit of a time column of plain numbers, such as "ms", if the file does not give it.
         sheet: A workbook's sheet, by name or by number from 1. By default the first that has the wanted names.
+        where: Read only the rows with these cells, such as `{"rig": "A"}` for an export that holds several rigs.
     """
     states, inputs, disturbances = ([c] if isinstance(c, str) else c for c in (states, inputs, disturbances))
-    if len(disturbances):
-        marks: dict[str, Any] = {"decimal": decimal, "delimiter": delimiter, "encoding": encoding}
-        log = read_log(path, states, [*inputs, *disturbances], time, **marks, dt=dt, time_unit=time_unit, sheet=sheet)
-        return replace(log, n_disturbances=len(disturbances))
-    names = [name for name in (*states, *inputs, time) if isinstance(name, str)]
+    names = [name for name in (*states, *inputs, *disturbances, time) if isinstance(name, str)]
     notes: list[str] = []
     with _naming(path):
         decimal, delimiter = _checked_marks(decimal, delimiter)
-        request = _checked(Request([*states, *inputs], len(states), time, time_unit, dt, decimal))
-        if _is_binary(Path(path)):
-            return _read(forms.from_binary(Path(path), sheet, names, notes), request, "", notes)
-    text, encoding_guessed = read_text_and_guess(Path(path), max_bytes=MAX_BYTES, encoding=encoding)
+        request = _checked(Request([*states, *inputs, *disturbances], len(states), time, time_unit, dt, decimal))
+    is_text, hint = not _is_binary(Path(path)), ""
+    text, guessed = read_text_and_guess(Path(path), max_bytes=MAX_BYTES, encoding=encoding) if is_text else ("", False)
     with _naming(path):
-        if sheet is not None:
+        if is_text and sheet is not None:
             raise ValueError("is a text file, and --sheet is only for workbooks")
-        table, hint = forms.from_text(text, delimiter, names, notes), ""
-        if encoding_guessed and not "".join(table.names).isascii():
+        table = (
+            forms.from_text(text, delimiter, names, notes)
+            if is_text
+            else forms.from_binary(Path(path), sheet, names, notes)
+        )
+        if guessed and not "".join(table.names).isascii():
             notes.append("the names are read as Windows-1252; if they look wrong, pass --encoding")
             hint = f" ({notes[-1]})"
-        return _read(table, request, hint, notes)
+        if time is None and (clock := [name for name in table.names if name in scope.CLOCKS]):
+            request = replace(request, time=clock[0])
+        return replace(_read(Selection(table, where or {}), request, hint, notes), n_disturbances=len(disturbances))
 
 
-def _read(table: PlainRows, request: Request, hint: str, notes: list[str]) -> Log:
-    labelled = long.find_labels(table, request)
+def _read(selection: Selection, request: Request, hint: str, notes: list[str]) -> Log:
+    labelled = long.find_labels(table := selection.table, request)
     if labelled and long.names_any(labelled[1], request):
-        read: Samples | tuple[list[Signal], Unit] = long.read_long(table, request, *labelled, notes)
+        read: Samples | tuple[list[Signal], Unit] = long.read_long(selection, request, *labelled, notes)
     else:
         if labelled:
             hint += f"; {shown(table.names[labelled[0]])} names the signals {', '.join(map(shown, labelled[1][:12]))}"
-        read = read_wide(table, request, table.origin_of_names + hint, notes)
+        read = read_wide(selection, request, table.origin_of_names + hint, notes)
     notes += table.interruptions.notes()
     if isinstance(read, Samples):
         return timeline.from_samples(read, table.interruptions, request, notes)

@@ -51,7 +51,7 @@ class Shape:
     def of(cls, rows: Sequence[Row]) -> Self:
         body = _typical([cells for _, cells in rows if any(map(is_value, cells))])
         if not body:
-            raise ValueError("has no rows of numbers near its start; if it does, name their separator with --delimiter")
+            raise ValueError("has no rows of numbers near its start; save it as CSV, or pass its --delimiter")
         lengths = Counter(map(len, body))
         length = max(lengths, key=lambda length: (lengths[length], length))
         body = [cells for cells in body if len(cells) == length]

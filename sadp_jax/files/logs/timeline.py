@@ -23,7 +23,7 @@ def from_samples(samples: Samples, interruptions: Interruptions, request: Reques
         time = None
     if time is not None:
         order = time_order(time, notes)
-        time, values, lines = time[order], values[order], lines[order]
+        time, values, lines = _with_steps(time[order], values[order], lines[order], n)
     breaks = _interrupted(lines, interruptions, has_clock=time is not None)
 
     if time is not None and unchosen_clock:
@@ -59,6 +59,15 @@ def from_samples(samples: Samples, interruptions: Interruptions, request: Reques
     in_seconds = time is None or unit is not Unit.UNKNOWN
     labels = (tuple(names[:n]), tuple(names[n:]))
     return Log(values[:, :n], values[:, n:], time, *labels, tuple(notes), dt, in_seconds, tuple(breaks.tolist()), lines)
+
+
+def _with_steps(time: np.ndarray, values: np.ndarray, lines: np.ndarray, n: int) -> tuple[np.ndarray, ...]:
+    """A step may be two rows of one time. The later holds; at the start, the earlier is the rest before it."""
+    before = np.r_[(np.diff(time) == 0) & (np.abs(np.diff(values[:, n:], axis=0)) > 0).any(1), False]
+    if not before.any() or (sampling := sampling_of(time)).coarse or not sampling.period:
+        return time, values, lines
+    time, before[0] = np.r_[time[0] - before[0] * sampling.period, time[1:]], False
+    return time[~before], values[~before], lines[~before]
 
 
 def from_signals(signals: Sequence[Signal], unit: Unit, request: Request, notes: list[str]) -> Log:

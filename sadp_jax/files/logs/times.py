@@ -19,7 +19,7 @@ _STAMP = re.compile(
     rf"""(?=\w)
     (?P<date> \d{{4}}[-/.]\d\d?[-/.]\d\d?
             | (?: \d\d?[-/.]\d\d?[-/.] | \d\d?[-/\ ]{_MONTH}[-/\ ] | {_MONTH}\ \d\d?,?\ ) (?:\d{{4}}|\d\d) )?
-    (?: (?(date) (?:[T_]|,?\ +) | (?: (?P<days>\d{{1,5}})\ days?,?\ + )? )
+    (?: (?(date) (?:[T_/-]|,?\ +) | (?: (?P<days>\d{{1,5}})\ days?,?\ + )? )
         (?P<hour>\d{{1,6}}) : (?P<minute>[0-5]\d) (?: :(?P<second>[0-5]\d|60) )? (?P<fraction>[.,]\d+|:\d{{3}})?
         (?: \ ?(?P<half>[AP])M )?
         (?: \ ?(?P<zone> Z | UTC | GMT | (?P<sign>[+-]) (?P<zone_hour>\d\d) :? (?P<zone_minute>\d\d)? ) )?

@@ -11,13 +11,16 @@ from sadp_jax.files.logs.columns import choose_columns, columns_named
 from sadp_jax.files.logs.grid import PlainRows
 from sadp_jax.files.logs.numbers import find_decimal_mark
 from sadp_jax.files.logs.request import Request, Samples, Signal, blocks, present
+from sadp_jax.files.logs.selection import Selection
 from sadp_jax.files.logs.times import is_stamp
 from sadp_jax.files.logs.units import words_of
 
 
-def read_wide(table: PlainRows, request: Request, hint: str, notes: list[str]) -> Samples | tuple[list[Signal], Unit]:
+def read_wide(
+    selection: Selection, request: Request, hint: str, notes: list[str]
+) -> Samples | tuple[list[Signal], Unit]:
     """The chosen columns, or separate signals if each has a column of times beside it."""
-    wanted = [*request.signals, *([] if request.time is None else [request.time])]
+    table, wanted = selection.table, [*request.signals, *([] if request.time is None else [request.time])]
     twins = columns_named(request.time, table.names) if isinstance(request.time, str) else []
     if len(twins) > 1 and len({table.names[column] for column in twins}) == 1:
         wanted[-1] = twins[0] + 1
@@ -30,14 +33,13 @@ def read_wide(table: PlainRows, request: Request, hint: str, notes: list[str]) -
     # A clock that was not chosen still shows the order of the rows, but must never be a reason to refuse them.
     spare = [column for column in range(len(table.names)) if column not in chosen]
     clock_column = find_clock(table.names, head[0], spare) if time_column is None else time_column
-    clock = (
-        None
-        if clock_column is None
-        else request.clock(table, clock_column, mark, notes if wanted[len(signals) :] else [])
-    )
+    told = [] if time_column is None else notes
+    clock = None if clock_column is None else request.clock(table, clock_column, mark, told)
+    selection.require_one_source(signals, clock_column)
+    selection.leave_out_marked(signals, time_column, notes)
     collectors = [request.numbers(table.names[column], mark, notes) for column in signals]
     all_lines = array("q")
-    for block in blocks(table.rows(time_column, notes), len(table.names)):
+    for block in blocks(selection.rows(time_column, notes), len(table.names)):
         all_lines.extend(lines := [row.line for row in block])
         for column, collector in zip(signals, collectors, strict=True):
             collector.extend(lines, [row.cells[column] for row in block])
@@ -60,7 +62,7 @@ def read_wide(table: PlainRows, request: Request, hint: str, notes: list[str]) -
         return samples
     samples = samples._replace(time=present(table.names[time_column], clock.values()), unit=clock.unit)
     if _has_own_clocks(table, signals, time_column):
-        return _with_own_clocks(table, signals, request.clock(table, time_column, mark, []), samples)
+        return _with_own_clocks(selection, signals, request.clock(table, time_column, mark, []), samples)
     return samples
 
 
@@ -77,7 +79,7 @@ def _has_own_clocks(table: PlainRows, signals: list[int], time_column: int) -> b
 
 
 def _with_own_clocks(
-    table: PlainRows, signals: list[int], clock: ClockColumn, samples: Samples
+    table: Selection, signals: list[int], clock: ClockColumn, samples: Samples
 ) -> Samples | tuple[list[Signal], Unit]:
     for column in signals:  # One collector reads them all, so that they count from the same moment.
         for block in blocks(table.rows(None, []), len(table.names)):
