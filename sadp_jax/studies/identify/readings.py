@@ -8,6 +8,7 @@ JUMP = 8.0  # times a state's ordinary move
 FAR = 2.0  # times the range of a signal's other values
 WILD = 50.0  # likewise
 LONGEST_RUN = 5  # rows, unless the reading is stuck or wild
+RINGING = 4  # earlier moves of a state, from which a jump follows if it is ringing
 DELAY = 8  # rows within which a state answers an input
 
 
@@ -45,7 +46,7 @@ def _distance_from_the_rest(values: np.ndarray) -> np.ndarray:
 
 
 def _unexplained_excursions(values: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """The rows in which a state has jumped away, to jump back soon, with no input to account for either."""
+    """The rows in which a state has jumped away, to jump back soon, with no input or ringing to account for it."""
     rows, bad = np.flatnonzero(np.isfinite(values)), np.zeros(len(values), bool)
     known = values[rows]
     moves = np.diff(known)
@@ -54,18 +55,25 @@ def _unexplained_excursions(values: np.ndarray, inputs: np.ndarray) -> np.ndarra
     distance = _distance_from_the_rest(known)
     usual = np.quantile(np.abs(moves[moves != 0]), 0.75, method="lower")
     jumps = np.flatnonzero((np.abs(moves) > JUMP * usual) | (np.diff(distance > 0) != 0))
-    if len(jumps):
-        jumps = jumps[np.abs(_not_due_to_inputs(moves, inputs, rows[1:])[jumps]) > 0.5 * np.abs(moves[jumps])]
+    if not len(jumps):
+        return bad
+    sudden, new = (np.abs(_unexplained(moves, inputs, rows[1:], own)) > 0.5 * np.abs(moves) for own in (0, RINGING))
+    jumps = jumps[sudden[jumps]]
 
     def is_brief(run: slice) -> bool:
         is_stuck = run.stop - run.start <= len(known) / 4 and np.ptp(known[run]) == 0
         return run.stop - run.start <= LONGEST_RUN or is_stuck or distance[run].min() > WILD
 
+    def rings_on(back: int) -> bool:
+        """Whether the next large move follows from those before it, as no second bad reading would."""
+        large = back + 1 + np.flatnonzero(np.abs(moves[back + 1 : back + 1 + RINGING]) > 0.2 * abs(moves[back]))
+        return bool(len(large) and sudden[large[0]] and not new[large[0]])
+
     resume = 0
     for index, away in enumerate(jumps):
-        for back in jumps[index + 1 : index + 1 + LONGEST_RUN] if away >= resume else ():
+        for back in jumps[index + 1 : index + 1 + LONGEST_RUN] if away >= resume and new[away] else ():
             run, before, after = slice(away + 1, back + 1), known[away], known[back + 1]
-            if is_brief(run) and abs(after - before) < 0.5 * np.abs(known[run] - before).min():
+            if is_brief(run) and abs(after - before) < 0.5 * np.abs(known[run] - before).min() and not rings_on(back):
                 bad[rows[run]], resume = True, back + 1
                 break
     # At either end of the log only one of the two jumps shows.
@@ -74,11 +82,12 @@ def _unexplained_excursions(values: np.ndarray, inputs: np.ndarray) -> np.ndarra
     return bad
 
 
-def _not_due_to_inputs(moves: np.ndarray, inputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """What is left of a state's moves into `rows` once the inputs' recent moves are fitted to them."""
+def _unexplained(moves: np.ndarray, inputs: np.ndarray, rows: np.ndarray, own: int) -> np.ndarray:
+    """What is left of a state's moves into `rows` once the inputs' recent moves, and `own` of its own, are fitted."""
     delays = min(DELAY, len(moves) // (5 * inputs.shape[1]), max(1, 64 // inputs.shape[1]))
     pushes = np.vstack([np.zeros((DELAY + 1, inputs.shape[1])), np.nan_to_num(np.diff(inputs, axis=0))])
     causes = np.hstack([pushes[rows + DELAY - delay] for delay in range(1, max(1, delays) + 1)])
+    causes = np.column_stack([causes, *(np.r_[np.zeros(lag), moves[:-lag]] for lag in range(1, own + 1))])
     causes /= np.abs(causes).max(0).clip(1e-300)
     return moves - causes @ np.linalg.lstsq(causes, moves)[0]
 
