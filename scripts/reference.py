@@ -10,11 +10,12 @@ import sadp_jax as sadp
 from sadp_jax.files.experiment import Experiment
 from sadp_jax.files.logs import Log
 from sadp_jax.studies.identify import Identification
+from sadp_jax.studies.identify.response import Interval, Response
 from sadp_jax.studies.sweep import SweepPoint
 from sadp_jax.studies.tune import Tuning
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
-RETURNED = (Experiment, SweepPoint, Tuning, Log, Identification)
+RETURNED = (Experiment, SweepPoint, Tuning, Log, Identification, Response, Interval)
 
 
 def signature(function: Any) -> str:

@@ -28,6 +28,8 @@ class LinearModel:
             was fitted to, as under feedback or with tied inputs. The model does not know what changing it does.
         usual_input: Shape (m,), or None: the mean input of that log, around which a controller then starts to probe.
         n_disturbances: How many of the m inputs, at the end, are measured disturbances.
+        auto_lags: The data chose the lags. A controller with this prior then has `lags="auto"` by default, so that it
+            can learn a longer dead time.
     """
 
     A: np.ndarray
@@ -38,6 +40,7 @@ class LinearModel:
     unexcited: np.ndarray | None = None
     usual_input: np.ndarray | None = None
     n_disturbances: int = 0
+    auto_lags: bool = False
 
     @classmethod
     def of(cls, model: Any, dt: float | None = None) -> "LinearModel":
@@ -62,7 +65,7 @@ class LinearModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NPZ file, atomically."""
-        header = {name: getattr(self, name) for name in ("lags", "dt", "n_disturbances")}
+        header = {name: getattr(self, name) for name in ("lags", "dt", "n_disturbances", "auto_lags")}
         arrays = {name: value for name, value in vars(self).items() if name not in header and value is not None}
         storage.write_archive(Path(path), "model", header, arrays)
 
@@ -71,7 +74,7 @@ class LinearModel:
         """Read a file that `save` or `sadp identify` wrote."""
         header, arrays = storage.read_archive(Path(path), "model")
         later: dict[str, Any] = {name: arrays.get(name) for name in ("unexcited", "usual_input")}
-        later["n_disturbances"] = header.get("n_disturbances", 0)
+        later |= {"n_disturbances": header.get("n_disturbances", 0), "auto_lags": header.get("auto_lags", False)}
         return cls(arrays["A"], arrays["B"], arrays["offset"], header["lags"], header["dt"], **later)
 
 

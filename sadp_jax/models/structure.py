@@ -27,7 +27,7 @@ class Structure(NamedTuple):
     gain: np.ndarray
 
 
-def _impulse_responses(history: History, rows: np.ndarray, steps: int) -> np.ndarray:
+def impulse_responses(history: History, rows: np.ndarray, steps: int) -> np.ndarray:
     """For models of shape (draws, n, D), the outputs after a unit pulse of each input: (draws, steps, n, m)."""
     n, m, lags = history
     a = rows[..., : history.outputs].reshape(len(rows), n, lags + 1, n)
@@ -66,7 +66,7 @@ def structure(history: History, rows: Any, root: Any, noise: Any) -> Structure:
     errors = np.random.default_rng(0).normal(size=(DRAWS, *rows.shape)) @ root.T * np.sqrt(noise)[:, None]
     size = history.lags + history.n + 1
     with np.errstate(all="ignore"):
-        responses = _impulse_responses(history, np.concatenate([rows[None], rows + errors]), 3 * size)
+        responses = impulse_responses(history, np.concatenate([rows[None], rows + errors]), 3 * size)
         steps = responses[:, :size].cumsum(1)
         least = SIGNIFICANT * np.median(np.abs(steps[1:] - steps[0]), 0) / 0.675  # from the median deviation
         answers = np.abs(steps[0]) > np.maximum(least, NEGLIGIBLE * np.abs(steps[0]).max(0))

@@ -66,7 +66,8 @@ def controller(
             between the bounds, or 1 without them. 0 turns it off.
         offset: Learn the constant c in x⁺ = Ax + Bu + c. Turn it off if x = 0, u = 0 is known to be an equilibrium.
         lags: The past outputs and inputs to add to the state, for hidden states, dead time or sensor noise. With "auto"
-            the data choose how many of up to `max_lags` matter. By default 0, or those of the prior.
+            the data choose how many of up to `max_lags` matter. By default 0, or those of the prior: "auto" for
+            a model that was identified with it.
         horizon: The stack's length. By default 4; with `y_min`, `y_max` or `du_max`, 6 more than the lags and at least
             10. A limit is seen only this far ahead, so it must cover the dead time and the time needed to stop.
         objective: "rollout" (running costs and a terminal Q), "stacked" (a sum of Q) or "running" (adaptive MPC).
@@ -102,7 +103,7 @@ def controller(
     if (learnt := getattr(prior, "n_disturbances", 0)) not in (0, k):
         raise ValueError(f"n_disturbances must be {learnt}, like the prior's, got {k}")
     known = None if prior is None else conversion.read_prior(prior, dt, n, m and m + k)
-    lags = _lags(lags, max_lags, known)
+    lags = _lags("auto" if lags is None and getattr(prior, "auto_lags", False) else lags, max_lags, known)
     held: Any = 0
     prior_weight = checks.scalar("prior_weight", prior_weight, positive=True)
     if known is not None:

@@ -1,64 +1,89 @@
-"""Let the data choose the lags, with the estimator that `controller(lags="auto")` uses."""
+"""Fit a transfer function to each output of a log, and join them into one model with lags."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy.ndimage import binary_dilation
 
-from sadp_jax.control.estimators.arx import fit, prior
-from sadp_jax.control.estimators.arx.filter import auto_lags
+from sadp_jax import capacity
+from sadp_jax.files.logs import Log
 from sadp_jax.models.history import History
-from sadp_jax.models.structure import Structure, structure
-from sadp_jax.solvers.regression import Data
+from sadp_jax.studies.identify import search, transfer
+from sadp_jax.studies.identify.transfer import Fit, Record
 
-REFITS = 60
-SIGNIFICANT = 3.5  # standard errors of the oldest coefficient that is kept
+MOST_RESTARTS = 8  # breaks after which the state is fitted afresh; after the others a few rows are left out
+SPOILT = (2, 6)  # rows left out after a missing output, and after such a break
 
 
 class Found(NamedTuple):
-    """A model with as many lags as matter."""
+    """For each output its record and its candidate models, the chosen one first."""
 
-    lags: int
-    rows: np.ndarray  # (n, N + m + 1): the measured rows of [A B c]
-    structure: Structure
+    records: list[Record]
+    fits: list[list[Fit]]
+    first: np.ndarray  # (n + m,): each signal's first value,
+    spread: np.ndarray  # and its standard deviation
+    measurable: np.ndarray  # (m,): the inputs that the records hold
+
+    @property
+    def chosen(self) -> list[Fit]:
+        return [fits[0] for fits in self.fits]
+
+    def row(self, i: int, fit: Fit, lags: int) -> np.ndarray:
+        """Row i of [A B] for this model of output i, in the log's units."""
+        history, (own, inputs, others) = (
+            History(len(self.fits), len(self.measurable), lags),
+            transfer.coefficients(fit, lags),
+        )
+        table = np.zeros((history.n + history.m, lags + 1))
+        table[i], table[history.n + np.flatnonzero(self.measurable)] = own, inputs
+        if fit.form.coupled:
+            table[np.delete(np.arange(history.n), i)] = others
+        return (table * self.spread[i] / self.spread[:, None])[history.signal, history.age]
+
+    def rows(self, lags: int) -> tuple[np.ndarray, np.ndarray]:
+        """The measured rows of [A B c], and the outputs without their noise: shapes (n, N + m + 1) and (T, n)."""
+        n, signal = len(self.fits), History(len(self.fits), len(self.measurable), lags).signal
+        rows = np.array([self.row(i, fit, lags) for i, fit in enumerate(self.chosen)])
+        offsets, errors = zip(*map(transfer.simulation, self.records, self.chosen), strict=True)
+        smooth = np.transpose([record.y - error for record, error in zip(self.records, errors, strict=True)])
+        constants = self.first[:n] + self.spread[:n] * offsets - rows @ self.first[signal]
+        return np.c_[rows, constants], self.first[:n] + self.spread[:n] * smooth
 
 
-def most_lags(n: int, m: int, rows: int) -> int:
-    """The lags to choose from, in a log whose fitted part has so many rows."""
-    return max(0, min(auto_lags(n, m), rows // (2 * (n + m)) - 2))
+def _filled(values: np.ndarray, held: bool) -> np.ndarray:
+    known = np.flatnonzero(np.isfinite(values))
+    if held:
+        return values[known[np.maximum(np.cumsum(np.isfinite(values)) - 1, 0)]]
+    return np.interp(np.arange(len(values)), known, values[known])
 
 
-@partial(jax.jit, static_argnums=0)
-def _converged(history: History, data: Data, probe: jax.Array) -> fit.Fit:
-    tuning = fit.Tuning()
-    blank = fit.unfitted(
-        tuning, history, prior.default_guess(tuning.kernel, history), False, jnp.ones(history.n + history.m), probe
-    )
-    return jax.lax.fori_loop(
-        0, REFITS, lambda _, last: fit.refit(tuning, history, probe, last), blank._replace(data=data)
-    )
+def _spread_on(marks: np.ndarray, rows: int) -> np.ndarray:
+    return binary_dilation(marks, np.arange(2 * rows + 1) >= rows)
 
 
-def estimate(history: History, zs: np.ndarray, ys: np.ndarray) -> Found:
-    """From transitions with the most lags."""
-    size, level, centre = zs.shape[1], zs.mean(0), ys.mean(0)
-    table: Any = np.linalg.qr(np.c_[(zs - level) * (np.ptp(zs, axis=0) > 0), ys - centre], "r")
-    table *= np.where(np.diag(table) < 0, -1, 1)[:, None]
-    samples: Any = np.full(history.n, len(zs) - 1.0)
-    data = Data(table[:size], (table[size:, size:] ** 2).sum(0), samples)
-    spread = zs[:, -history.m :].std(0)
-    with jax.enable_x64(True):
-        found = jax.tree.map(np.asarray, _converged(history, data, np.where(spread > 0, spread, 1)))
-        shown = structure(history, found.rows, found.root, found.noise)
+def estimate(log: Log, measurable: np.ndarray) -> Found:
+    """From a screened log, in which a break is a missing input."""
+    (rows, n), m = log.states.shape, log.inputs.shape[1]
+    signals = np.array([_filled(values, i >= n) for i, values in enumerate((*log.states.T, *log.inputs.T))])
+    first, spread = signals[:, 0], np.where(np.ptp(signals, axis=1) > 0, signals.std(1), 1)
+    outputs, inputs = np.split((signals - first[:, None]) / spread[:, None], [n])
 
-    errors = np.sqrt(np.outer(found.noise, (found.root**2).sum(1)))
-    visible = np.abs(found.rows) * zs.std(0) > 1e-4 * ys.std(0)[:, None]  # above the rounding of a file's digits
-    lags = int(history.age[(visible & (np.abs(found.rows) > SIGNIFICANT * errors)).any(0)].max(initial=0))
-    # The older coefficients are set to 0, and the others to what the posterior then expects of them.
-    older, rows = history.age > lags, found.rows
-    if older.any():
-        rows = rows - np.linalg.lstsq(found.root[older], rows[:, older].T)[0].T @ found.root.T
-    rows = rows[:, ~older]
-    return Found(lags, np.c_[rows, centre - rows @ level[~older]], shown)
+    unknown = np.r_[False, np.isnan(log.inputs[:-1]).any(1)]  # the rows that an unknown input has led to
+    ends = np.flatnonzero(unknown & ~np.r_[unknown[1:], False])
+    spoilt, restarts = (unknown, ends) if len(ends) <= MOST_RESTARTS else (_spread_on(unknown, SPOILT[1]), ends[:0])
+    spoilt = unknown if spoilt.mean() > 0.7 else spoilt
+    longest = max(min(rows // 3, (capacity.STATES - n) // (n + m) - search.HIGHEST_ORDER), 0)
+    records = []
+    for i, missing in enumerate(np.isnan(log.states).T):
+        used = ~(spoilt | _spread_on(missing, SPOILT[0] * (missing.mean() < 0.2)))
+        used[restarts] = ~missing[restarts]
+        records.append(Record(outputs[i], inputs[measurable], np.delete(outputs, i, 0), used, restarts, longest))
+    fits = [search.candidates(record) for record in records]
+    # Apart, each output would get its own copy of a mode that does not die away, and no input could steer them all.
+    lasting = [np.count_nonzero(np.abs(found[0].poles) >= 1 - 1e-9) * (not found[0].form.coupled) for found in fits]
+    if np.count_nonzero(lasting) > 1 and sum(lasting) > m:
+        fits = [
+            search.candidates(record, True) if own else found
+            for record, found, own in zip(records, fits, lasting, strict=True)
+        ]
+    return Found(records, fits, first, spread, measurable)

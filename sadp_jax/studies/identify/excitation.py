@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sadp_jax.files.logs import Log
+from sadp_jax.models.history import History
 
 TIGHT = 0.05  # the share of an input's spread that a law may leave unexplained
 LOOSE = 0.3  # the same, if the input's effect is lost in the noise as well
+ANSWERED = 0.6  # the share of an input's unforeseen moves that the states may leave unexplained under feedback
 STILL = 1e-3  # of its level: an input that moves less may only be showing its sensor's noise
 CLEAR = 4.0  # standard errors
 MOST_ROWS = 20_000
@@ -36,30 +38,44 @@ class Excitation(NamedTuple):
     warnings: list[str]
 
 
-def judge_excitation(log: Log, fitted: np.ndarray, lags: int) -> Excitation:
-    """Look for the laws that the inputs obey in the transitions into the rows `fitted`."""
-    n, m = log.states.shape[1], log.inputs.shape[1]
-    history = _History(log, fitted)
-    laws: list[Law] = []
-    free = list(range(n + m))
-    for signal in reversed(range(n, n + m)):
-        if law := _find_law(history, signal, [other for other in free if other != signal], lags):
-            laws.insert(0, law)
-            free.remove(signal)  # or two tied inputs would give the same law twice
+class Laws:
+    """The laws that the inputs obey in the transitions into the rows `fitted`.
 
-    layout = [(i, lag) for lag in range(lags + 1) for i in range(n)]
-    layout += [(j, lag) for lag in (*range(1, lags + 1), 0) for j in range(n, n + m)]
-    shifted = [(law, shift) for law in laws for shift in range(lags - law.reach + 1)]
-    directions = [
-        [1.0 if (i, lag) == (law.signal, shift) else 0 - law.terms.get((i, lag - shift), 0.0) for i, lag in layout]
-        for law, shift in shifted
-    ]
-    hidden = {(law.signal, shift) for law, shift in shifted if law.hides_effect}
-    return Excitation(
-        unexcited=np.array(directions) if directions else None,
-        measurable=np.array([term not in hidden for term in layout]),
-        warnings=[_warning(log, history, law, (law.signal, 0) in hidden) for law in laws],
-    )
+    With `lags` None the model has few parameters, and an input that follows only its own past, as a sine does, will do.
+    """
+
+    def __init__(self, log: Log, fitted: np.ndarray, lags: int | None) -> None:
+        self._log, self._history, self._laws = log, _History(log, fitted), list[Law]()
+        self._layout = n, m = log.states.shape[1], log.inputs.shape[1]
+        free = list(range(n + m))
+        for signal in reversed(range(n, n + m)):
+            others = [other for other in free if other != signal]
+            if not _answers_states(self._history, signal, others):
+                others = others[n:]
+            law = _find_law(self._history, signal, others, LONGEST_LAW if lags is None else lags, lags is None)
+            if law:
+                self._laws.insert(0, law)
+                free.remove(signal)  # or two tied inputs would give the same law twice
+        self.reach = max((law.reach for law in self._laws), default=0)
+        self.measurable = ~np.isin(np.arange(n, n + m), [law.signal for law in self._laws if law.hides_effect])
+        tied = [signal for law in self._laws if law.hides_effect for signal, _ in law.terms]
+        self.involved = ~self.measurable | np.isin(np.arange(n, n + m), tied)
+
+    def excitation(self, lags: int) -> Excitation:
+        """What they mean for a model with so many lags."""
+        history = History(*self._layout, lags)
+        layout = list(zip(history.signal.tolist(), history.age.tolist(), strict=True))
+        shifted = [(law, shift) for law in self._laws for shift in range(lags - law.reach + 1)]
+        directions = [
+            [1.0 if (i, lag) == (law.signal, shift) else 0 - law.terms.get((i, lag - shift), 0.0) for i, lag in layout]
+            for law, shift in shifted
+        ]
+        hidden = {(law.signal, shift) for law, shift in shifted if law.hides_effect}
+        return Excitation(
+            unexcited=np.array(directions) if directions else None,
+            measurable=np.array([term not in hidden for term in layout]),
+            warnings=[_warning(self._log, self._history, law, (law.signal, 0) in hidden) for law in self._laws],
+        )
 
 
 class _History:
@@ -76,15 +92,32 @@ class _History:
 
     def columns(self, terms: Sequence[Term]) -> np.ndarray:
         signals, lags = np.array(terms, int).reshape(-1, 2).T
-        rows = self.rows[:, None] - lags
-        return np.where(rows >= 0, self._signals[rows, signals], np.nan)
+        return self._signals[np.maximum(self.rows[:, None] - lags, 0), signals] + np.where(
+            lags > self.rows[:, None], np.nan, 0
+        )
 
 
-def _find_law(history: _History, signal: int, others: list[int], lags: int) -> Law | None:
+def _answers_states(history: _History, signal: int, others: list[int]) -> bool:
+    """Whether the states explain moves of the input that its own past does not, as they do only under feedback.
+
+    In an open loop, too, a slow input and the states go together. But there the input moves first.
+    """
+    reach = min(LONGEST_LAW, (len(history.rows) // 3 - 2) // (len(others) + 2))
+    own = history.columns([(signal, lag) for lag in range(2 * max(reach, 1) + 1)])
+    rest = history.columns([(other, lag) for other in others for lag in range(reach + 1)])
+    whole = np.isfinite(own).all(1) & np.isfinite(rest).all(1)
+    if reach < 1 or whole.sum() < 2 * (own.shape[1] + rest.shape[1]):
+        return True
+    u, own, rest, states = own[whole, 0], own[whole, 1:], rest[whole], history.n * (reach + 1)
+    without = _residual(np.c_[own, rest[:, states:]], u).std()
+    return bool(without > TIGHT * (u - own[:, 0]).std() and _residual(np.c_[own, rest], u).std() < ANSWERED * without)
+
+
+def _find_law(history: _History, signal: int, others: list[int], lags: int, few: bool) -> Law | None:
     """The law of the shortest memory that the input obeys, if there is one."""
     u = history.columns([(signal, 0)])[:, 0]
     present = [(other, 0) for other in others]
-    is_hidden = not _effect_is_clear(history, signal, others, lags)
+    is_hidden = not _effect_is_clear(history, signal, sorted({*range(history.n), *others}), lags)
     if np.ptp(u) == 0 or (u.std() < STILL * abs(u.mean()) and is_hidden):
         return Law(signal, {}, float(u.mean()))
     if len(u) < 3 * len(present) + 5:
@@ -106,7 +139,9 @@ def _find_law(history: _History, signal: int, others: list[int], lags: int) -> L
         move = (target - own[:, 0]).std()
         is_smooth = _residual(own, target).std() < LOOSE * move  # A sine is enough for a model without lags.
         if _residual(columns, target).std() < TIGHT * move and (lags or not is_smooth):
-            return _shortest_law(signal, terms, columns, target)
+            law = _shortest_law(signal, terms, columns, target)
+            by_itself = _residual(columns[:, -reach:], target).std() < TIGHT * move
+            return None if few and min(others, default=history.n) >= history.n and by_itself else law
     return None
 
 
@@ -126,6 +161,9 @@ def _effect_is_clear(history: _History, signal: int, others: list[int], lags: in
     rest = history.columns([(other, lag) for other in others for lag in memory])
     own = history.columns([(signal, lag) for lag in range(lags + 1)])
     following = history.columns([(i, -1) for i in range(history.n)])
+    if not (whole := np.isfinite(np.c_[rest, own]).all(1)).any():
+        return True
+    rest, own, following = rest[whole], own[whole], following[whole]
     without, with_it = ((_residual(known, following) ** 2).sum(0) for known in (rest, np.c_[rest, own]))
     noise = with_it / max(1, len(own) - rest.shape[1] - own.shape[1]) + 1e-12 * following.var(0)
     return bool((without - with_it > (CLEAR**2 + 2 * lags) * noise).any())
