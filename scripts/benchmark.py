@@ -41,6 +41,10 @@ PARTS = {
         "beside_pi": "Loops with real valves, sensors and loads, beside a PI",
         "faults": "A fallen sensor, a false reading, and a motor's first moves",
     },
+    "identification": {
+        "intervals": "How often the intervals from a step test hold the truth",
+        "as_prior": "The process batch, controlled from a step test's model",
+    },
     "regret": {
         "standard_plants": "Five plants of the adaptive-LQR literature, beside certainty equivalence",
         "random_plants": "350 random plants",
