@@ -42,6 +42,15 @@ def moving(M, v, k):
     ]
 
 
+def updating(M, v, k):
+    places = jnp.array([2, 0, 2]) + 2 * k
+    return [
+        *(getattr(v.at[places], name)(M[:, 0]) for name in ("subtract", "multiply", "min", "max", "divide")),
+        *(v.at[0].apply(jnp.tanh), M.at[k].apply(jnp.exp), v.at[places].add(1, mode="clip")),
+        jax.grad(lambda v: (v[places] ** 2).sum())(v),  # an index past the end is read as the last, but gets no slope
+    ]
+
+
 def random(M, v, k):
     keys = jax.random.split(jax.random.fold_in(jax.random.key(k), 3), 3)
     folded = jax.vmap(jax.random.fold_in, (None, 0))(KEY, k + jnp.arange(2))
@@ -76,7 +85,7 @@ def control_flow(M, v, k):
 
 
 @needs_cc
-@pytest.mark.parametrize("function", [arithmetic, moving, random, control_flow])
+@pytest.mark.parametrize("function", [arithmetic, moving, updating, random, control_flow])
 def test_c_computes_what_xla_does(function):
     rng = np.random.default_rng(0)
     batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]

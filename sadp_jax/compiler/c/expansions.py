@@ -40,9 +40,10 @@ def _place_of(extreme: Callable[..., Array], x: Array, axes: tuple[int], index_d
 
 
 def _scatter(
-    adding: bool, x: Array, indices: Array, updates: Array, dimension_numbers: Any, mode: Any, **_: Any
+    x: Array, indices: Array, updates: Array, dimension_numbers: Any, mode: Any, update_jaxpr: Any, **params: Any
 ) -> Array:
     """One entry after another. Those that fall outside go to a spare place at the front."""
+    mode = mode if mode == lax.GatherScatterMode.CLIP else lax.GatherScatterMode.FILL_OR_DROP  # even against a promise
     windows, inserted, starts, *batching = dimension_numbers
     lengths = iter(updates.shape[axis] for axis in windows)
     sizes = [1 if axis in (*inserted, *batching[0]) else next(lengths) for axis in range(x.ndim)]
@@ -54,8 +55,9 @@ def _scatter(
 
     def write(entries: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
         place, value = pair
-        if adding:
-            value += lax.dynamic_index_in_dim(entries, place, keepdims=False, allow_negative_indices=False)
+        if update_jaxpr is not None:
+            old = lax.dynamic_index_in_dim(entries, place, keepdims=False, allow_negative_indices=False)
+            (value,) = jax.core.eval_jaxpr(update_jaxpr, params["update_consts"], old, value)
         return lax.dynamic_update_index_in_dim(entries, value, place, 0, allow_negative_indices=False), None
 
     return lax.scan(write, jnp.pad(x.ravel(), (1, 0)), (places.ravel() + 1, updates.ravel()))[0][1:].reshape(x.shape)
@@ -121,8 +123,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
-    "scatter": partial(_scatter, False),
-    "scatter-add": partial(_scatter, True),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"), _scatter),
     "sign": _sign,
     "threefry2x32": threefry.by_arithmetic,
 }
