@@ -114,3 +114,10 @@ def test_the_bound_of_a_loop_is_its_worst_case(first, going, advance, rounds):
 
     bound_loops(program := lower(jax.make_jaxpr(lambda xs: (function(xs[0]), jax.vmap(function)(xs)))(np.ones(3))))
     assert [loop.length for loop in program.body.walk() if isinstance(loop, Loop)] == [rounds, rounds]
+
+
+def test_a_parameter_that_is_not_understood_leaves_the_program_to_xla():
+    traced = jax.make_jaxpr(jnp.exp)(1.0)
+    assert native.source(traced)
+    traced.jaxpr.eqns[0].params["base"] = 10
+    assert native.source(traced) is None

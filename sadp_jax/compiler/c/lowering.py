@@ -28,6 +28,15 @@ from sadp_jax.compiler.c.graph import (
 
 _UNCHANGED = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name", "sharding_constraint"}
 
+# The parameters that are either translated or known to change no result. Any other that is set leaves a program to XLA.
+_UNDERSTOOD = {
+    *("axes", "axis", "bit_width", "broadcast_dimensions", "dimension", "dimension_numbers", "dimensions", "dtype"),
+    *("fill_value", "impl", "index_dtype", "indices_are_sorted", "limit_indices", "mode", "new_dtype", "new_sizes"),
+    *("num_streams", "out_dtype", "out_sharding", "padding_config", "permutation", "precision", "reps", "reverse"),
+    *("preferred_element_type", "rounding_method", "shape", "sharding", "sizes", "slice_sizes", "start_indices"),
+    *("strides", "unique_indices", "update_consts", "update_jaxpr", "weak_type", "y", "_prim"),
+}
+
 _PLAIN = set(map(np.dtype, scalars.TYPES))
 # A random key is one number, so that arrays of keys move about like any others. Outside, it is its two words.
 _KEY, _WORD = np.dtype(np.uint64), np.dtype(np.uint32)
@@ -96,7 +105,9 @@ class _Lowering(Builder):
             raise Untranslatable(f"the operation {name} cannot be written in C")
         if name in _UNCHANGED:
             return operands
-        if all(_type(var.aval.dtype) is not None for var in (*equation.invars, *equation.outvars)):
+        if unknown := [key for key, value in params.items() if key not in _UNDERSTOOD and value is not None]:
+            name = f"{name} with {unknown[0]}"
+        elif all(_type(var.aval.dtype) is not None for var in (*equation.invars, *equation.outvars)):
             if not any(aval.size for aval in avals):
                 return [self.constant(0, _type(aval.dtype), aval.shape) for aval in avals]
             if (made := self._translate(name, avals[0].shape, operands, params)) is not None:
