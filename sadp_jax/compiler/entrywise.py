@@ -163,7 +163,7 @@ class _Interpreter:
                     return this
                 if name == "mul" and _is_constant(other, 0):
                     return other
-        ids = [repr(operand) if _is_constant(operand) else str(id(operand)) for operand in operands]
+        ids = [f"{part.dtype} {part.tobytes()!r}" if _is_constant(part) else str(id(part)) for part in operands]
         key = (name, *sorted(ids)) if name in primitives.COMMUTATIVE else (name, str(params), *ids)
         if key not in self.emitted:  # the operands are kept too, so that their ids stay theirs
             emit = primitives.COMMUTATIVE.get(name, partial(primitive.bind, **params))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from sadp_jax import noise
-from sadp_jax.compiler import native, packing, toolchain
+from sadp_jax.compiler import entrywise, native, packing, toolchain
 from sadp_jax.compiler.c.bounds import bound_loops
 from sadp_jax.compiler.c.graph import Loop
 from sadp_jax.compiler.c.lowering import lower
@@ -121,3 +121,23 @@ def test_a_parameter_that_is_not_understood_leaves_the_program_to_xla():
     assert native.source(traced)
     traced.jaxpr.eqns[0].params["base"] = 10
     assert native.source(traced) is None
+
+
+@needs_cc
+def test_counts_of_two_types_stay_apart():
+    def mixed(k):
+        return (jnp.arange(100, dtype=jnp.int8) * k.astype(jnp.int8)).astype(int) + jnp.arange(100) * k
+
+    found = native.build(native.source(jax.make_jaxpr(mixed)(np.int64(3))))(3)[0]
+    np.testing.assert_array_equal(found, jax.jit(mixed)(np.int64(3)))
+
+
+@needs_cc
+def test_the_print_options_of_numpy_change_no_constant():
+    def function(x):
+        return x * (1 + 2e-15) - x * (1 + 4e-15)
+
+    with np.printoptions(legacy="1.13", precision=2):
+        in_c = native.build(native.source(jax.make_jaxpr(function)(1.0)))(1.0)[0]
+        by_entry = entrywise.join(jax.jit(entrywise.entrywise(function))(entrywise.split(jnp.ones(()))))
+    assert in_c == by_entry == function(1.0) != 0

@@ -142,7 +142,7 @@ class Nest:
 
     def define(self, text: str, dtype: np.dtype, depth: int, varying: bool, by_lane: bool = False) -> Term:
         """Give a name to the value of an expression, which may be that for one lane."""
-        if text not in self._known[depth]:
+        if (key := f"{dtype} {text}") not in self._known[depth]:
             name, type = self.name("v"), self.type(dtype, varying)
             lines = (
                 [f"{type} {name};", self._each_lane(f"{name}[lane] = {text};")]
@@ -150,8 +150,8 @@ class Nest:
                 else [f"const {type} {name} = {text};"]
             )
             self.levels[depth] += lines
-            self._known[depth][text] = Term(name, dtype, depth, varying)
-        return self._known[depth][text]
+            self._known[depth][key] = Term(name, dtype, depth, varying)
+        return self._known[depth][key]
 
     def _each_lane(self, statement: str) -> str:
         return f"for (int lane = 0; lane < LANES; lane++) {statement}"

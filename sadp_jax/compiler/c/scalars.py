@@ -29,7 +29,7 @@ def literal(value: Any, dtype: np.dtype) -> str:
     if dtype.kind == "b":
         return "true" if value else "false"
     if dtype.kind == "f":
-        text = str(dtype.type(value)) + "f" * (dtype.itemsize == 4)
+        text = np.format_float_scientific(dtype.type(value), trim="-", exp_digits=1) + "f" * (dtype.itemsize == 4)
         if not np.isfinite(value):
             text = f"{'-' * bool(value < 0)}({TYPES[dtype.name]}){'NAN' if np.isnan(value) else 'INFINITY'}"
     elif value == np.iinfo(dtype).min < 0:
