@@ -79,6 +79,7 @@ def control_flow(M, v, k):
         lax.scan(lambda S, row: (jnp.where(row[0] > 0, S, jnp.where(k > 0, S.T, S * row)), None), jnp.outer(v, v), M)[
             0
         ],
+        lax.cond(k > 0, lambda: lax.while_loop(lambda x: x < 9, lambda x: x + k, v[0]), lambda: v[1]),  # or for ever
         lax.switch(k, [lambda: v, lambda: M[0] * v, lambda: jnp.ones(4)]),
         jax.grad(lambda M: lax.scan(lambda x, row: (jnp.sin(x * row), x.sum()), v, M)[1].sum())(M),
     ]

@@ -76,10 +76,12 @@ class _Writer:
         self.buffers: dict[Node, Buffer] = {**buffers}  # type: ignore[dict-item]
         self.numbers: dict[Node, Term] = {}  # the stored nodes that have one entry
         self.entries: dict[tuple[Any, ...], Term] = {}  # those of the array that is being written
+        self.masks: list[str] = []  # of the blocks around this one. A lane outside them must keep no loop going
 
     # Statements
 
     def block(self, block: Block, mask: Term | None = None) -> None:
+        outer, self.masks = self.masks, [*self.masks, *([mask.text] if mask else [])]
         for statement in block.statements:
             if isinstance(statement, Loop):
                 self._loop(statement)
@@ -87,6 +89,7 @@ class _Writer:
                 self._branch(statement)
             elif statement in self.schedule.stored:
                 self._store(statement)
+        self.masks = outer
         changes = [pair for pair in block.assignments if pair.target is not pair.source and pair.target.size]
         self._assign([pair for pair in changes if pair.target in self.schedule.live], mask)
 
@@ -121,7 +124,7 @@ class _Writer:
         self.numbers[loop.counter] = Term(k, INDEX)
         going = None if loop.going is None else self.buffers[loop.going]
         tests = [f"{k} < {loop.length}"] * (loop.length is not None) + (
-            [_any(going.name, going.varying)] if going else []
+            [self._any(going.name, going.varying)] if going else []
         )
         with self.nest.repeating(f"for (int {k} = 0; {' && '.join(tests)}; {k}++)"):
             self.block(loop.body, self.nest.load(going, Index()) if going and going.varying else None)
@@ -132,7 +135,7 @@ class _Writer:
         for condition, block in zip(branch.conditions, branch.blocks, strict=True):
             self._begin()
             holds = self._entry(condition, ())
-            with self.nest.braces(f"if ({_any(holds.text, holds.varying)})"):
+            with self.nest.braces(f"if ({self._any(holds.text, holds.varying)})"):
                 self.block(block, holds if holds.varying else None)
 
     def _assign(self, assignments: list[Assignment], mask: Term | None) -> None:
@@ -273,6 +276,5 @@ class _Writer:
             return self.nest.define(at.text, values.dtype, at.depth, False)
         return self.nest.load(self.nest.memory.table(values), address)
 
-
-def _any(condition: str, varying: bool) -> str:
-    return f"any({condition})" if varying else condition
+    def _any(self, condition: str, varying: bool) -> str:
+        return f"any({' & '.join([condition, *self.masks])})" if varying else condition
