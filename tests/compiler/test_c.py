@@ -51,6 +51,18 @@ def updating(M, v, k):
     ]
 
 
+def solving(M, v, k):
+    square, L = M[:, :3], jnp.tril(M[:, 1:]) + 3 * jnp.eye(3)
+    sides = [{"left_side": left, "transpose_a": turned} for left in (True, False) for turned in (True, False)]
+    return [
+        *(jnp.linalg.solve(square, v[:3]), jnp.linalg.inv(square), jnp.linalg.det(jnp.outer(v, v) + jnp.eye(4))),
+        *(jnp.linalg.cholesky(M @ M.T + k * jnp.eye(3)), jnp.diag(v), jnp.diag(M, 1), jnp.trace(M)),
+        *(lax.linalg.triangular_solve(L, square, lower=True, **side) for side in sides),
+        jax.vmap(jnp.linalg.solve)(jnp.stack([square, L]), M[:2, :3]),
+        jax.grad(lambda v: (jnp.tanh(v) + jnp.arcsin(v / 9)).sum())(v),
+    ]
+
+
 def random(M, v, k):
     keys = jax.random.split(jax.random.fold_in(jax.random.key(k), 3), 3)
     folded = jax.vmap(jax.random.fold_in, (None, 0))(KEY, k + jnp.arange(2))
@@ -86,7 +98,7 @@ def control_flow(M, v, k):
 
 
 @needs_cc
-@pytest.mark.parametrize("function", [arithmetic, moving, updating, random, control_flow])
+@pytest.mark.parametrize("function", [arithmetic, moving, updating, solving, random, control_flow])
 def test_c_computes_what_xla_does(function):
     rng = np.random.default_rng(0)
     batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]

@@ -122,6 +122,7 @@ EXPANSIONS: dict[str, Callable[..., Any]] = {
     "le_to": lambda a, b: (a <= b) | (b != b),
     "logistic": lambda x, **_: 1 / (1 + jnp.exp(-x)),
     "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "rsqrt": lambda x, **_: 1 / jnp.sqrt(x),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"), _scatter),
     "sign": _sign,

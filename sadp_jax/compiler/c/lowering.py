@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from sadp_jax.compiler import primitives
-from sadp_jax.compiler.c import expansions, scalars
+from sadp_jax.compiler.c import expansions, factorisations, scalars
 from sadp_jax.compiler.c.builder import BOOL, INDEX, Builder
 from sadp_jax.compiler.c.graph import (
     Assignment,
@@ -35,6 +35,7 @@ _UNDERSTOOD = {
     *("num_streams", "out_dtype", "out_sharding", "padding_config", "permutation", "precision", "reps", "reverse"),
     *("preferred_element_type", "rounding_method", "shape", "sharding", "sizes", "slice_sizes", "start_indices"),
     *("strides", "unique_indices", "update_consts", "update_jaxpr", "weak_type", "y", "_prim"),
+    *("left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal", "const_lengths", "jaxprs", "platforms"),
 }
 
 _PLAIN = set(map(np.dtype, scalars.TYPES))
@@ -121,6 +122,9 @@ class _Lowering(Builder):
             return self.reduce(primitives.REDUCTIONS[name], operands[0], params["axes"])
         if name in expansions.EXPANSIONS:
             return self._expand(partial(expansions.EXPANSIONS[name], **params), operands)
+        if name in ("lu", "cholesky", "triangular_solve"):
+            unrolled = factorisations.expansion(name, operands[0].shape, params)
+            return unrolled and self._expand(unrolled, operands)
         if name in scalars.OPERATIONS:
             dtype = params.get("out_dtype") or operands[0].dtype
             return self.map(name, *(self.convert(operand, dtype) for operand in operands))
@@ -134,7 +138,14 @@ class _Lowering(Builder):
         """Later versions of JAX keep some functions whole until they are compiled."""
         return self._expand(lambda *flat: _prim.expand(*jax.tree.unflatten(_prim.in_tree, flat)), operands)
 
+    def _on_custom_linear_solve(self, _: Shape, *operands: Node, const_lengths: Any, jaxprs: Any) -> list[Node]:
+        first = const_lengths.matvec + const_lengths.vecmat
+        return self.run(jaxprs.solve, [*operands[first : first + const_lengths.solve], *operands[sum(const_lengths) :]])
+
     # Control flow
+
+    def _on_platform_index(self, _: Shape, platforms: Sequence[Any]) -> Node:
+        return self.constant(next(k for k, names in enumerate(platforms) if names is None or "cpu" in names), INDEX)
 
     def _carries(self, first: Sequence[Node]) -> tuple[Block, list[Variable]]:
         start, carries = Block(), [_variable(value) for value in first]
