@@ -62,10 +62,10 @@ def source(traced: Any, shared: int | None = None) -> str | None:
 
     If only the first arguments are `shared`, the others and the results hold a vector of runs in each entry.
     """
-    if sum(map(np.size, traced.consts)) > MOST_CONSTANTS:
-        return None
     try:
-        return _source(lower(traced), None if shared is None else Lanes(_width()), shared or 0)
+        return _source(
+            lower(traced, most_constants=MOST_CONSTANTS), None if shared is None else Lanes(_width()), shared or 0
+        )
     except Untranslatable:
         return None
 
@@ -166,11 +166,13 @@ def build(source: str, name: str | None = None, *, optimised: bool = True) -> Fu
         return None
     compiler = compiler if optimised else compiler.unoptimised()
     try:
-        if not (library := cache.fetch(compiler.identity + source)):
-            cache.store(compiler.identity + source, library := compiler.build(source))
+        library = cache.fetch(compiler.identity + source)
+        if not (library and (function := _loaded(library))):
+            function = Function(library := compiler.build(source))
+            cache.store(compiler.identity + source, library)
         if name:
             cache.store(compiler.identity + name, library)
-        return Function(library)
+        return function
     except OSError as error:
         fallback.warn_of_c(error)
         return None
@@ -178,9 +180,14 @@ def build(source: str, name: str | None = None, *, optimised: bool = True) -> Fu
 
 def recall(name: str) -> Function | None:
     """The program that was built under this name, which saves tracing it."""
-    with suppress(OSError):
-        if (compiler := toolchain.find()) and (library := cache.fetch(compiler.identity + name)):
-            return Function(library)
+    library = (compiler := toolchain.find()) and cache.fetch(compiler.identity + name)
+    return _loaded(library) if library else None
+
+
+def _loaded(library: bytes) -> Function | None:
+    """None for what a compiler made while it was broken, so that it is built again."""
+    with suppress(OSError, ValueError, AttributeError):
+        return Function(library)
     return None
 
 

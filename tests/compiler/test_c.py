@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from sadp_jax import noise
-from sadp_jax.compiler import entrywise, native, packing, toolchain
+from sadp_jax.compiler import cache, entrywise, native, packing, toolchain
 from sadp_jax.compiler.c.bounds import bound_loops
 from sadp_jax.compiler.c.graph import Loop
 from sadp_jax.compiler.c.lowering import lower
@@ -154,3 +154,16 @@ def test_the_print_options_of_numpy_change_no_constant():
         in_c = native.build(native.source(jax.make_jaxpr(function)(1.0)))(1.0)[0]
         by_entry = entrywise.join(jax.jit(entrywise.entrywise(function))(entrywise.split(jnp.ones(()))))
     assert in_c == by_entry == function(1.0) != 0
+
+
+def test_a_large_table_is_left_to_xla_however_deep_it_lies():
+    table = np.random.default_rng(0).normal(size=200_000)
+    assert native.source(jax.make_jaxpr(jax.jit(lambda k: jnp.asarray(table)[k]))(1)) is None
+    assert native.source(jax.make_jaxpr(lambda k: (0.5 * jnp.arange(200_000.0))[k])(1)) is None
+
+
+@needs_cc
+def test_a_cached_library_that_cannot_be_loaded_is_built_again():
+    source = native.source(jax.make_jaxpr(lambda x: 17 * x)(1.0))
+    cache.store(toolchain.find().identity + source, b"no library")
+    assert native.build(source)(2.0) == [34]

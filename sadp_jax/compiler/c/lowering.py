@@ -38,16 +38,17 @@ _UNDERSTOOD = {
     *("left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal", "const_lengths", "jaxprs", "platforms"),
 }
 
+_TABLE = 20_000  # entries, from which a constant counts as a user's table
 _PLAIN = set(map(np.dtype, scalars.TYPES))
 # A random key is one number, so that arrays of keys move about like any others. Outside, it is its two words.
 _KEY, _WORD = np.dtype(np.uint64), np.dtype(np.uint32)
 
 
-def lower(traced: Any, updates: Mapping[int, int] | None = None) -> Program:
+def lower(traced: Any, updates: Mapping[int, int] | None = None, most_constants: float = np.inf) -> Program:
     """The graph of a closed jaxpr. Result i takes the place of argument `updates[i]`."""
     if foreign := [aval.dtype for aval in (*traced.in_avals, *traced.out_avals) if _type(aval.dtype) is None]:
         raise Untranslatable(f"values of the type {foreign[0]} cannot be written in C")
-    lowering, arguments = _Lowering(), [_outer_variable(aval) for aval in traced.in_avals]
+    lowering, arguments = _Lowering(most_constants), [_outer_variable(aval) for aval in traced.in_avals]
     values = [
         lowering.wrap(node) if _is_key(aval.dtype) else node
         for node, aval in zip(arguments, traced.in_avals, strict=True)
@@ -83,6 +84,19 @@ def _outer_variable(like: Any) -> Variable:
 
 class _Lowering(Builder):
     """A method `_on_NAME` translates the primitive NAME. It takes the result's shape, the operands and parameters."""
+
+    def __init__(self, most_constants: float) -> None:
+        super().__init__()
+        self._room, self._tables = most_constants, set[bytes]()
+
+    def constant(self, value: Any, dtype: Any, shape: Shape | None = None) -> Node:
+        node = super().constant(value, dtype, shape)
+        if isinstance(node, Constant) and node.value.size > _TABLE and node.value.tobytes() not in self._tables:
+            self._tables.add(node.value.tobytes())
+            self._room -= node.value.size
+            if self._room < 0:
+                raise Untranslatable("its tables are too large to be compiled as text")
+        return node
 
     def run(self, program: Any, arguments: Sequence[Node]) -> list[Node]:
         return primitives.interpret(program, arguments, self._apply, self._literal)
