@@ -1,6 +1,7 @@
 """The stateful wrapper around `Controller.step`."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -37,15 +38,16 @@ def _plan(controller: Controller, state: ControllerState) -> Plan:
     return controller.estimator.plan(state.model, jnp.concatenate([state.action[None], state.stack[1:]]))
 
 
-def _in_own_precision(method: Method) -> Method:
-    """Run a method of `Agent` with `jax_enable_x64` as it was when the agent was made."""
+def _guarded(method: Method) -> Method:
+    """Run a method of `Agent` for one thread at a time, with `jax_enable_x64` as it was when the agent was made."""
 
     @wraps(method)
     def wrapped(self: "Agent", *arguments: Any, **options: Any) -> Any:
-        if jax.enable_x64.value == self._double_precision:  # entering the context would slow every `act`
-            return method(self, *arguments, **options)
-        with jax.enable_x64(self._double_precision):
-            return method(self, *arguments, **options)
+        with self._lock:
+            if jax.enable_x64.value == self._double_precision:  # entering the context would slow every `act`
+                return method(self, *arguments, **options)
+            with jax.enable_x64(self._double_precision):
+                return method(self, *arguments, **options)
 
     return cast(Method, wrapped)
 
@@ -53,7 +55,8 @@ def _in_own_precision(method: Method) -> Method:
 class Agent:
     """Runs a controller on a simulator or a rig, one measurement at a time. A call that fails changes nothing.
 
-    It keeps the precision that JAX had when it was made. It can be copied, and pickled if its cost can.
+    It keeps the precision that JAX had when it was made. It can be copied, and pickled if its cost can. Calls
+    from several threads take turns.
 
     Args:
         controller: From `controller`, `pid` or the like.
@@ -71,16 +74,16 @@ class Agent:
         self._n, self._m = known_sizes(controller)
         key, state = checks.random_key("seed", seed), jax.eval_shape(Controller.init, controller, 0)
         self._programs = programs(Layout.of((controller, state)), kernel.default_platform())
-        self._controller, self._acted = controller, False
+        self._controller, self._acted, self._lock = controller, False, threading.RLock()
         self._buffer = np.asarray(self._programs.start(controller, key))
 
     def __getstate__(self) -> dict[str, Any]:
         # JAX would round its own arrays to the precision of the process that unpickles them.
         plain = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) else leaf, self._controller)
-        return vars(self) | {"_controller": plain, "_programs": None}
+        return vars(self) | {"_controller": plain, "_programs": None, "_lock": None}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        vars(self).update(attributes)
+        vars(self).update(attributes, _lock=threading.RLock())
         with jax.enable_x64(self._double_precision):
             self._controller = jax.device_put(self._controller)
             state = jax.eval_shape(Controller.init, self._controller, 0)
@@ -93,7 +96,7 @@ class Agent:
         self._controller, self._acted = controller, False
         self._buffer = np.concatenate([np.zeros(self._programs.head, packed.dtype), packed])
 
-    @_in_own_precision
+    @_guarded
     def act(
         self,
         y: ArrayLike,
@@ -132,7 +135,7 @@ class Agent:
         self._buffer, self._acted = result, True
         return result[inputs + 1 : inputs + 1 + m].copy()
 
-    @_in_own_precision
+    @_guarded
     def learn(self, xs: ArrayLike, us: ArrayLike, disturbances: ArrayLike | None = None) -> None:
         """Learn from a record, and start a new episode.
 
@@ -151,22 +154,22 @@ class Agent:
             raise ValueError("the published filter cannot learn from missing values: use controller()")
         self._store(self._controller, state)
 
-    @_in_own_precision
+    @_guarded
     def reset(self) -> None:
         """Start a new episode. What was learnt is kept."""
         self._store(self._controller, _reset(self._controller, self.state))
 
-    @_in_own_precision
+    @_guarded
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent's state to a versioned NPZ file, atomically and without pickle."""
         checkpoint.save(Path(path), self._controller, self.state)
 
-    @_in_own_precision
+    @_guarded
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on, bit for bit, from a file that an agent with the same controller saved."""
         self._store(self._controller, checkpoint.load(Path(path), self._controller, self.state))
 
-    @_in_own_precision
+    @_guarded
     def export(
         self, folder: str | os.PathLike[str], *, prefix: str = "sadp", precision: int | None = None
     ) -> list[Path]:
@@ -190,25 +193,25 @@ class Agent:
         return StepInfo(**fields)
 
     @property
-    @_in_own_precision
+    @_guarded
     def state(self) -> ControllerState:
         """The controller's state."""
         return self._programs.unpack(self._buffer[self._programs.head :])[1]
 
     @property
-    @_in_own_precision
+    @_guarded
     def model(self) -> LinearModel | NonlinearModel:
         """The model learnt so far."""
         return self._controller.estimator.learnt(self.state.model)
 
     @property
-    @_in_own_precision
+    @_guarded
     def plan(self) -> Plan:
         """What the agent means to do over its stack, and what it expects of that."""
         return Plan(*map(np.asarray, _plan(self._controller, self.state)))
 
     @property
-    @_in_own_precision
+    @_guarded
     def structure(self) -> Structure:
         """The order, dead times and steady gains that the data show so far."""
         return self._controller.estimator.structure(self.state.model)
@@ -219,7 +222,7 @@ class Agent:
         return self._controller
 
     @controller.setter
-    @_in_own_precision
+    @_guarded
     def controller(self, controller: Controller) -> None:
         controller = in_current_precision(controller)
         if Layout.of(controller) != Layout.of(self._controller):

@@ -1,7 +1,7 @@
 import copy
 import multiprocessing
 import pickle
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -108,3 +108,10 @@ def test_a_masked_reading_is_missing():
     masked, plain = agent(), agent()
     np.testing.assert_array_equal(masked.act(np.ma.masked_equal([-9999, 1], -9999)), plain.act([np.nan, 1]))
     assert masked.info.missing
+
+
+def test_two_threads_on_one_agent_lose_no_step():
+    integrator = sadp.Agent(sadp.pid(0, 1))
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda _: [integrator.act(0, 1) for _ in range(2000)], range(2)))
+    assert integrator.state.action == 4000
