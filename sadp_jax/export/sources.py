@@ -1,6 +1,7 @@
 """The text of the exported files."""
 
 import re
+import zlib
 from importlib import resources
 from string import Template
 
@@ -37,12 +38,13 @@ def render(step: Step, prefix: str) -> dict[str, str]:
         "disturbances": step.signals.disturbance.size,
         "flags": "\n".join(f"#define {prefix.upper()}_{name.upper()} {1 << bit}u" for bit, name in enumerate(FLAGS)),
         "flag_rows": "\n".join(f"| `{prefix.upper()}_{name.upper()}` | {1 << bit} |" for bit, name in enumerate(FLAGS)),
+        "fingerprint": f"0x{zlib.crc32(repr((members, code)).encode()):08x}u",
         "learnt": _struct(members),
         "workspace": _struct(code.members or [("bool", "unused", 1)]),
         "initial": "\n".join(f"  .{name} = {initialiser(leaf)}," for name, leaf in learnt.items()),
         "tables": "\n".join(code.tables),
         "body": code.body,
-        "learnt_bytes": f"{_bytes(members):,}",
+        "learnt_bytes": f"{_bytes(members) + real.itemsize:,}",
         "workspace_bytes": f"{_bytes(code.members):,}",
     }
     files = {f"{prefix}{suffix}": f"sadp{suffix}" for suffix in (".h", ".c", ".md")} | {EXAMPLE: EXAMPLE}

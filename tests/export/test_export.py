@@ -210,3 +210,30 @@ def test_the_command_exports_a_saved_agent(sadp_command, tmp_path):
     assert (tmp_path / "export/sadp.c").read_text() == (tmp_path / "direct/sadp.c").read_text()
     status, _, error = sadp_command("export", "study.toml", "--controller", "c")
     assert status == 1 and "--controller" in error
+
+
+@needs_cc
+@pytest.mark.skipif(shutil.which("c++") is None, reason="no C++ compiler")
+def test_cpp_can_call_it_and_restores_only_its_own_state(tmp_path):
+    for prefix, gain in (("one", 2), ("two", 3)):
+        sadp.Agent(sadp.pid(gain, 1)).export(tmp_path, prefix=prefix)
+    (tmp_path / "sketch.cpp").write_text("""
+        #include <cstddef>
+        #include <cstring>
+        #include "one.h"
+        #include "two.h"
+        static one_state state, later;
+        static two_state other;
+        int main() {
+          one_real y[1] = {0}, r[1] = {1}, u[1];
+          one_inputs inputs = {y, r, NULL, NULL, 0};
+          one_init(&state), one_step(&state, &inputs, u);
+          two_learnt foreign;
+          std::memcpy(&foreign, &state.learnt, sizeof foreign);
+          if (two_restore(&other, &foreign) || !one_restore(&later, &state.learnt)) return 1;
+          one_step(&later, &inputs, u);
+          return u[0] != 4;
+        }""")
+    subprocess.run("cc -c one.c two.c && c++ sketch.cpp one.o two.o && ./a.out", shell=True, cwd=tmp_path, check=True)
+    refused = subprocess.run(["c++", "-x", "c++", "-c", "one.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert refused.returncode and refused.stderr.count("error:") == 1 and "C compiler" in refused.stderr

@@ -17,7 +17,8 @@ int main(void) {
       if (scanf("%lf", &reading) != 1) return 0;
       y[i] = (${prefix}_real)reading;
     }
-    unsigned flags = ${prefix}_step(&state, &(${prefix}_inputs){.y = y, .reference = reference}, u);
+    ${prefix}_inputs inputs = {y, reference, NULL, NULL, 0};
+    unsigned flags = ${prefix}_step(&state, &inputs, u);
     for (int i = 0; i < ${PREFIX}_N_INPUTS; i++) printf("%.17g ", (double)u[i]); /* drive the actuators here */
     printf("%u\n", flags);
     fflush(stdout);

@@ -1,4 +1,8 @@
 /* $mark from the controller's traced step. The next export replaces this file. */
+#ifdef __cplusplus
+#error "This file is C99: compile it with a C compiler, and include only $prefix.h from C++"
+#else
+
 #include "$prefix.h"
 
 #include <math.h>
@@ -8,6 +12,7 @@
 #endif
 
 static const ${prefix}_learnt exported = {
+  .fingerprint = ${PREFIX}_FINGERPRINT,
 $initial
 };
 
@@ -21,6 +26,12 @@ $body
 }
 
 void ${prefix}_init(${prefix}_state *state) { state->learnt = exported; }
+
+bool ${prefix}_restore(${prefix}_state *state, const ${prefix}_learnt *stored) {
+  if (stored->fingerprint != ${PREFIX}_FINGERPRINT) return false;
+  state->learnt = *stored;
+  return true;
+}
 
 unsigned ${prefix}_step(${prefix}_state *state, const ${prefix}_inputs *inputs, ${prefix}_real *u) {
   $real y[$outputs], reference[($preview + 1) * $outputs], applied[$inputs], disturbance[$disturbances + 1] = {0};
@@ -37,3 +48,5 @@ unsigned ${prefix}_step(${prefix}_state *state, const ${prefix}_inputs *inputs, 
   for (int i = 0; i < $inputs; i++) u[i] = state->learnt.action[i];
   return flags;
 }
+
+#endif

@@ -13,6 +13,7 @@ extern "C" {
 #define ${PREFIX}_N_INPUTS $inputs
 #define ${PREFIX}_N_DISTURBANCES $disturbances
 #define ${PREFIX}_PREVIEW $preview
+#define ${PREFIX}_FINGERPRINT $fingerprint /* of the code and the settings, but not of what has been learnt */
 
 /* The bits of what ${prefix}_step returns. */
 $flags
@@ -30,6 +31,7 @@ typedef struct {
 
 /* All that lasts from step to step. It holds no pointer, so it can be copied and stored as it is. */
 typedef struct {
+  uint32_t fingerprint;
 $learnt
 } ${prefix}_learnt;
 
@@ -45,6 +47,10 @@ typedef struct {
 
 /* Start from the agent as it was exported. */
 void ${prefix}_init(${prefix}_state *state);
+
+/* Go on from a stored copy of state->learnt. If that is from another export, or erased, it returns false and changes
+ * nothing. */
+bool ${prefix}_restore(${prefix}_state *state, const ${prefix}_learnt *stored);
 
 /* Learn from one measurement, and write the action to u[N_INPUTS]. If the result is ${PREFIX}_REFUSED, then an input was
  * infinite, the reference was NAN or there is no finite action: nothing has changed, and u is the last action. */
