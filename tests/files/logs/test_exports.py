@@ -102,3 +102,12 @@ def test_a_log_is_cropped_by_time_or_by_row(read):
     text = "time,y,u\n" + "".join(f"{10 * k},{k},1\n" for k in range(9))
     assert read(text, time="time").crop(20, 45).states[:, 0].tolist() == [2, 3, 4]
     assert read(text).crop(end=2).lines.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("name", ["twincat.csv", "rigol_no_index.csv"])
+def test_a_scope_export_may_have_its_cells_in_quotes(tmp_path, name):
+    lines = (MORE / name).read_text().splitlines()
+    (tmp_path / name).write_text("\n".join(line and ",".join(f'"{c}"' for c in line.split(",")) for line in lines))
+    quoted, plain = (sadp.read_log(folder / name, ["y"], ["u"]) for folder in (tmp_path, MORE))
+    np.testing.assert_array_equal(quoted.states, plain.states)
+    assert quoted.dt == plain.dt

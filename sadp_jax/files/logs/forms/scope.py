@@ -16,7 +16,7 @@ _SETTING = re.compile(rf"(t0|tinc) *= *({_NUMBER})s?")
 
 def with_times(text: str) -> str:
     """The text, line for line, with times in seconds. Other files pass unchanged."""
-    head = [line[:4096].lower() for line in islice(split_lines(text), _HEADER_LINES)]
+    head = [line[:4096].lower().replace('"', "") for line in islice(split_lines(text), _HEADER_LINES)]
     for top, (line, below) in enumerate(pairwise(head)):
         for delimiter in DELIMITERS if "increment" in line or "tinc" in line or line.startswith("name") else ():
             names, units = split_cells(line, delimiter), split_cells(below, delimiter)
@@ -61,7 +61,7 @@ def _added(rows: Iterator[list[str]], start: float, step: float) -> Iterable[lis
     yield [*names, CLOCKS[0]]
     count = 0
     for cells in rows:
-        is_units = not count and cells and cells[0].isalpha()
+        is_units = not count and cells and cells[0] and not re.fullmatch(_NUMBER, cells[0].strip())
         is_sample = len(cells) >= len(names) and any(cells) and not is_units
         yield [*cells[: len(names)], as_cell(start + step * count)] if is_sample else [] if is_units else cells
         count += is_sample
