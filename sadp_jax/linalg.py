@@ -63,6 +63,11 @@ def long_dot(a: Array, b: Array) -> Array:
     return lax.scan(add, jnp.zeros((len(a), b.shape[1]), jnp.result_type(a, b)), (columns, rows))[0]
 
 
+def outer_sum(a: Array, b: Array) -> Array:
+    """aᵀb for a few long rows, as one pass over the result."""
+    return sum((jnp.outer(*rows) for rows in zip(a, b, strict=True)), jnp.zeros(()))
+
+
 def quadratic_form(matrix: Array, z: Array) -> Array:
     """zᵀ M z."""
     return dot(z, dot(matrix, z))
@@ -87,7 +92,10 @@ def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, A
 
 def diagonal(matrix: Array) -> Array:
     """The main diagonal, without the gather whose gradient would be a scatter."""
-    return jnp.where(jnp.eye(len(matrix), matrix.shape[1], dtype=bool), matrix, 0).sum(1)
+    rows, columns = matrix.shape
+    if rows > SMALL_PRODUCT:
+        return lax.slice(matrix.ravel(), (0,), ((rows - 1) * (columns + 1) + 1,), (columns + 1,))
+    return jnp.where(jnp.eye(rows, columns, dtype=bool), matrix, 0).sum(1)
 
 
 def diagonal_matrix(entries: Array) -> Array:
@@ -230,3 +238,17 @@ def with_derivative_of(value: Array, twin: Array) -> Array:
 @with_derivative_of.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return with_derivative_of(*primals), tangents[1]
+
+
+def repeat(step: Callable[[Array], Array], start: Array, count: Array, most: int) -> Array:
+    """`step`, applied `count` times. Unlike a loop of JAX's whose length is traced, it has a gradient."""
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + 1, lax.stop_gradient(step(carry[1]))
+
+    def masked(k: Array, value: Array) -> Array:
+        return lax.cond(k < count, step, lambda same: same, value)
+
+    first = jnp.int32(0), lax.stop_gradient(start)
+    _, end = lax.while_loop(lambda carry: (carry[0] < count) & (carry[0] < most), advance, first)
+    return with_derivative_of(end, lax.fori_loop(0, most, masked, start))

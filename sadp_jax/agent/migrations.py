@@ -53,6 +53,9 @@ def _known_in_version_2(old: Arrays, action: np.ndarray) -> Arrays:
     known: Arrays = dict.fromkeys(("pid.applied", "trust.mean", "responsive.applied"), action)
     known |= {"stall.steps": steps, "stall.furthest": steps, "probe.last": old.get("supervisor.probe", 0)}
     known["sizeprobe.grown"] = bool(old.get("probe.step", 0) or old.get("plans.step", 0))
+    if "model.coefficients" in old:
+        history = History.of(len(old["model.coefficients"]), len(old["past.state"]), len(old["past.mean_input"]))
+        known |= _of_root(history, old["model.covariance_root"])
     if "plans.streams" in old and "plans.step" in old:  # the nonlinear actor kept the probe's stream with its own
         known["plans.stream"], known["probe.stream"] = old["plans.streams"]
         known["probe.step"] = old["plans.step"]
@@ -60,6 +63,10 @@ def _known_in_version_2(old: Arrays, action: np.ndarray) -> Arrays:
         known |= {"past.missed_readings": old["past.missed_readings"], "past.first_input": 0}
         known["pid.started"] = known["pid.measurement_age"] = old.get("past.first_readings", 0) > 0
     return known
+
+
+def _of_root(history: History, root: Any) -> Arrays:
+    return {"model.coefficient_variances": (root**2).sum(1), "model.summed_input_errors": fit.sum_errors(history, root)}
 
 
 def settings_of_version_1(old: Arrays) -> Arrays:
@@ -121,6 +128,7 @@ def _evidence(old: Arrays, history: History, offset: bool) -> Arrays:
     return {
         "model.coefficients": rows,
         "model.covariance_root": root,
+        **_of_root(history, root),
         "model.degrees_of_freedom": freedom.max(),
         "model.age": min(samples.max(), fit.Tuning().young),
         "data.factor": factor,

@@ -118,6 +118,10 @@ STATE = {
 }
 # What older files do not have. It starts at 0, unless `migrations` knows better.
 SINCE_3 = {
+    ".model.fit.variances": "model.coefficient_variances",
+    ".model.fit.sum_errors": "model.summed_input_errors",
+    ".model.fit.news": "model.news",
+    ".model.clock": "model.clock",
     ".model.readings.error": "past.error",
     ".model.error": "past.error",
     ".model.readings.surprises": "past.surprises",

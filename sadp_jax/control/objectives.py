@@ -40,17 +40,21 @@ def rollout(r: Cost, q: QFunction, xs: Array, us: Array) -> Array:
 OBJECTIVES: dict[str, Objective] = {"rollout": rollout, "stacked": stacked, "running": running}
 
 
-def terms(
-    objective: Objective, problem: Problem[Model], q: QFunction, stack: Array, through_model: bool = True
-) -> Array:
-    """The objective's terms, shape (H,), for a stack of shape (H, m)."""
-    us = stack - problem.u_target
+def states(problem: Problem[Model], us: Array) -> Array:
+    """x₀ … x_H, in deviations from the target like the actions `us`."""
 
     def advance(x: Array, u: Array) -> tuple[Array, Array]:
         x = problem.predict(x, u)
         return x, x
 
-    xs = jnp.concatenate([problem.x[None], lax.scan(advance, problem.x, us, unroll=len(us) <= 8)[1]])
+    return jnp.concatenate([problem.x[None], lax.scan(advance, problem.x, us, unroll=len(us) <= 8)[1]])
+
+
+def terms(
+    objective: Objective, problem: Problem[Model], q: QFunction, stack: Array, through_model: bool = True
+) -> Array:
+    """The objective's terms, shape (H,), for a stack of shape (H, m)."""
+    xs = states(problem, us := stack - problem.u_target)
     return objective(problem.cost, q, xs if through_model else lax.stop_gradient(xs), us)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sadp_jax import linalg
@@ -36,6 +37,7 @@ class Evidence(NamedTuple):
     proven: Any = True  # the predictions have been good enough to take over from a backup
     failed: Any = False  # they have been bad enough to hand back
     too_short: Any = False  # there are signs that the model has too few lags
+    revised: Any = True  # it may differ from the last step's
 
 
 class Model(Protocol):
@@ -60,9 +62,38 @@ class LinearQuadratic(NamedTuple):
     """A problem near its target, in z = (x, u)."""
 
     dynamics: Dynamics
-    curvature: Array  # of the running cost
+    curvature: Array  # of the running cost, in the outputs and the inputs
     exact: bool  # whether that is the whole cost
     moves: tuple[Array, slice | None] | None = None  # S in ½ΔuᵀSΔu, and where x has the u before; without it Δu is u
+
+    def _factors(self) -> tuple[np.ndarray, Array]:
+        """E and C, with the cost ½(Ez)ᵀC(Ez). Ez has the outputs, the inputs and any moves."""
+        n, m, unit = self.dynamics.history.n, self.dynamics.m, np.eye(self.dynamics.size + self.dynamics.m)
+        if self.moves is None:
+            return np.vstack([unit[:n], unit[-m:]]), self.curvature
+        (S, before), zeros = self.moves, jnp.zeros((n + m, m))
+        moves = unit[-m:] - (unit[before] if before else 0)
+        return np.vstack([unit[:n], unit[-m:], moves]), jnp.block([[self.curvature, zeros], [zeros.T, S]])
+
+    def curvature_in_z(self) -> Array:
+        """That of the running cost and the moves together. As a sum of products, it need not be stored."""
+        picks, curvature = self._factors()
+        if len(picks.T) <= linalg.SMALL_PRODUCT or not self.dynamics.history.lags:
+            own, moves = len(self.curvature), jnp.asarray(picks[len(self.curvature) :], float)
+            return self.dynamics.weights(self.curvature) + linalg.outer_sum(
+                moves, linalg.dot(curvature[own:, own:], moves)
+            )
+        return linalg.outer_sum(jnp.asarray(picks, float), linalg.dot(curvature, jnp.asarray(picks, float)))
+
+    def weights_in_z(self) -> Array:
+        """The diagonal of that."""
+        picks, curvature = self._factors()
+        return (picks * linalg.dot(curvature, jnp.asarray(picks, float))).sum(0)
+
+    def cost(self, x: Array, u: Array) -> Array:
+        """The running cost with the moves."""
+        picks, curvature = self._factors()
+        return linalg.symmetric_form(curvature, linalg.dot(jnp.asarray(picks, float), jnp.concatenate([x, u])))
 
 
 @dataclass(frozen=True, eq=False)

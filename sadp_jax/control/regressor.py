@@ -27,10 +27,12 @@ def _upper(weights: Array) -> Array:
     return jnp.where(upper, weights[np.cumsum(upper).reshape(upper.shape) - 1], 0)
 
 
-def to_curvature(weights: Array) -> Array:
-    """The symmetric H from W."""
-    upper = _upper(weights)
-    return upper + upper.T
+def to_curvature(weights: Array, rows: slice = slice(None)) -> Array:
+    """The symmetric H from W, or some of its rows."""
+    size = math.isqrt(2 * len(weights))
+    places = np.zeros((size, size), int)
+    places[np.triu_indices(size)] = np.arange(len(weights))
+    return weights[np.maximum(places, places.T)[rows]] * (1.0 + np.eye(size))[rows]
 
 
 def quadratic_value(weights: Array, x: Array, u: Array) -> Array:

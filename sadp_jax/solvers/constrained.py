@@ -101,7 +101,15 @@ def _advance(face: _Face, lower: Array, upper: Array, aim: Array) -> _Face:
     wanted = jnp.concatenate([jnp.where(face.polishing | (face.broken == 0), face.values[hard:limited], limits), aim])
     rows = jnp.where(counted[:, None], face.tableau[hard:], 0)
     table = jnp.concatenate([rows, (wanted - face.values[hard:])[:, None]], 1)
-    change = dot(face.tableau, bounded.on_face(table, face.held != 0, jnp.zeros(len(aim))))
+    untouched = ~face.held.any() & (face.basis == np.arange(len(aim))).all()
+    own, held, origin = table[-len(aim) :], face.held != 0, jnp.zeros(len(aim))
+    ways = (  # most rows are 0 unless one is broken, and the objective's are triangular until one is held
+        lambda: linalg.back_substitute(own)[:, 0],
+        lambda: bounded.on_face(own, held, origin),
+        lambda: bounded.on_face(table, held, origin),
+    )
+    step = lax.switch(jnp.where(face.broken.any(), 2, 1 - untouched), ways)
+    change = dot(face.tableau, step)
 
     moves = jnp.where(jnp.concatenate([np.zeros(hard, bool), face.broken != 0]), 0, change[:limited])
     room = jnp.where(moves > 0, upper, lower) - face.values[:limited]

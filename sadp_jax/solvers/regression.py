@@ -28,6 +28,7 @@ class Posterior(NamedTuple):
 
     mean: Array  # (n, d)
     root: Array  # (d, d): S, upper triangular
+    variances: Array  # (d,): the diagonal of SSᵀ
     squares: Array  # (n,): the sum of squared residuals at the mean
     determined: Array  # (d,): MacKay's γ, from 0 where only the prior speaks to 1 where only the data do
     scales: Array  # (d,): the prior, as it was given
@@ -66,7 +67,8 @@ def posterior(data: Data, scales: Array) -> Posterior:
 def large_posterior(data: Data, scales: Array) -> Posterior:
     """`posterior` in blocks, which skip the zeros of both triangles: a third of the work, in a longer program."""
     d, n = len(data.factor), len(data.squares)
-    blocks = [(start, min(start + BLOCK, d)) for start in range(0, d, BLOCK)]
+    block = min(BLOCK, -(-d // 3))
+    blocks = [(start, min(start + block, d)) for start in range(0, d, block)]
     rest, bands = jnp.zeros((0, d + n)), []
     for start, end in blocks:
         prior = scales[start:end, None] * jnp.eye(end - start, d + n - start)
@@ -89,8 +91,9 @@ def assess(data: Data, mean: Array, root: Array, scales: Array) -> Posterior:
     """The posterior with this mean and root: how well it fits the data, and how much they have determined."""
     R, Z = jnp.split(data.factor, [len(data.factor)], 1)
     misfit = ((mean[:, None] * R).sum(-1) - Z.T) ** 2
-    determined = jnp.maximum(1 - ((root * scales[:, None]) ** 2).sum(1), 0)
-    return Posterior(mean, root, data.squares + misfit.sum(1), determined, scales)
+    variances = (root**2).sum(1)
+    determined = jnp.maximum(1 - variances * scales**2, 0)
+    return Posterior(mean, root, variances, data.squares + misfit.sum(1), determined, scales)
 
 
 def leverage(root: Array, z: Array) -> Array:

@@ -74,11 +74,3 @@ def cost_to_go(F: Array, curvature: Array) -> tuple[Array, Array]:
     """V in the optimal ½xᵀVx for x⁺ = Fz and the running cost ½zᵀCz with z = (x, u), and whether it exists."""
     V, converged = _value(*lax.stop_gradient((F, curvature)))
     return linalg.with_derivative_of(V, _policy_value(F, curvature, V, converged)), converged
-
-
-def greedy(H: Array, m: int) -> Array:
-    """V in ½xᵀVx, the least of ½zᵀHz over the last m entries of z."""
-    for _ in range(m):
-        row = H[-1, :-1] * linalg.divide(1, linalg.sqrt(H[-1, -1]))
-        H = H[:-1, :-1] - jnp.outer(row, row)
-    return H

@@ -27,7 +27,8 @@ def test_the_value_is_scipys_and_a_fixed_point_of_the_backup(seed):
     V, converged = cost_to_go(F, C)
     assert converged
     np.testing.assert_allclose(V, scipys(F, C), rtol=1e-7, atol=1e-7)
-    np.testing.assert_allclose(riccati.greedy(C + F.T @ V @ F, 2), V, rtol=1e-7, atol=1e-7)
+    H = C + F.T @ V @ F
+    np.testing.assert_allclose(H[:3, :3] - H[:3, 3:] @ np.linalg.solve(H[3:, 3:], H[3:, :3]), V, rtol=1e-7, atol=1e-7)
 
 
 def test_the_derivative_is_that_of_scipys_solution():

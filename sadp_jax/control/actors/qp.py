@@ -31,10 +31,10 @@ class QpActor(Actor[ArxModel]):
 
     def plan(self, memory: None, problem: Problem[ArxModel], q: QFunction) -> tuple[None, Decision]:
         spec, shape, exact = problem.spec, problem.stack.shape, problem.linear_quadratic().exact
-        objective = tracking(self.objective, problem, q)
+        terms_of = tracking(self.objective, problem, q)
 
         def J(flat: Array) -> Array:
-            return objectives.total(objective, problem, q, flat.reshape(shape))
+            return objectives.discounted(terms_of(flat.reshape(shape)), spec.discount)
 
         start, hard = _hard_rows(problem, *self._trust_region(problem))
         if problem.limits is None and spec.du_max is None:
@@ -43,7 +43,7 @@ class QpActor(Actor[ArxModel]):
             at_stake = jnp.abs(J(start)) + linalg.dot(problem.weights, problem.model.noise)
             soft = problem.limits and _soft_rows(problem.limits, at_stake)
             solved = constrained.minimise(J, start.ravel(), hard, soft, quadratic=exact)
-        terms = objectives.terms(objective, problem, q, solved.reshape(shape))
+        terms = terms_of(solved.reshape(shape))
         sound = jnp.isfinite(solved).all() & jnp.isfinite(terms.sum())
         stack = jnp.where(sound, solved.reshape(shape), jnp.clip(problem.previous, *spec.bounds))
         value = objectives.discounted(terms := jnp.where(sound, terms, jnp.nan), spec.discount)
@@ -57,7 +57,7 @@ class QpActor(Actor[ArxModel]):
         """
         model, n, weights, bounds = problem.model, problem.n, problem.weights, problem.bounds
         error = jnp.abs(problem.x[:n]) + (0 if problem.path is None else jnp.abs(problem.path[:, :n]).max(0))
-        risk = linalg.dot(weights, model.noise) * (model.root[model.actions] ** 2).sum(1)
+        risk = linalg.dot(weights, model.noise) * model.variances[model.actions]
         at_stake = linalg.dot(weights, error**2 + model.noise)
         radius = jnp.where(risk > 0, self.radius * linalg.divide(linalg.sqrt(at_stake), linalg.sqrt(risk)), jnp.inf)
         return jnp.clip(problem.u_target - radius, *bounds), jnp.clip(problem.u_target + radius, *bounds)

@@ -1,44 +1,63 @@
 """Add moves and a previewed path to an objective: linear-quadratic tracking (Tomizuka, 1975)."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from sadp_jax import linalg
-from sadp_jax.control.cost import Cost
+from sadp_jax.control import objectives
 from sadp_jax.control.objectives import Objective
 from sadp_jax.control.problem import Model, Problem, QFunction
 
+MANY_LAGGED = 64  # lags times steps
 
-def tracking(objective: Objective, problem: Problem[Model], q: QFunction) -> Objective:
-    """An objective knows no time, so what varies with it travels in further entries of x and u."""
-    S, before = problem.linear_quadratic().moves or (None, None)
+
+def tracking(objective: Objective, problem: Problem[Model], q: QFunction) -> Callable[[Array], Array]:
+    """The objective's terms as a function of the stack.
+
+    An objective knows no time, so what varies with it travels in further entries of x and u.
+    """
+    local = problem.linear_quadratic()
+    S, before = local.moves or (None, None)
     n, (horizon, m), size = problem.n, problem.stack.shape, len(problem.x)
-    if problem.path is None and S is None:
-        return objective
     path = None if problem.path is None else jnp.pad(problem.path, ((0, horizon), (0, 0)))[: horizon + 1]
     tilt = None if problem.path is None else _tilt(problem, problem.path, q)
+    # A rollout needs only the outputs and its last state, which with many lags are far fewer numbers than all states.
+    is_narrow = objective is objectives.rollout and local.dynamics.history.lags * horizon > MANY_LAGGED
+    follow = local.dynamics.unrolled(problem.x, horizon) if is_narrow else None
 
-    def widened(r: Cost, q: QFunction, xs: Array, us: Array) -> Array:
-        def running(x: Array, u: Array) -> Array:
-            paid = r(x if tilt is None else x[-n:], u[-m:])
-            return paid if S is None else paid + linalg.symmetric_form(S, u[m:-m] if before else u[-m:])
-
-        def to_go(x: Array, u: Array) -> Array:
-            z = jnp.concatenate([x[:size], u[:m], jnp.ones(1)])
-            return q(x[:size], u[:m]) + (0 if tilt is None else linalg.dot(x[size:-n], z))
-
-        moves, errors = us if before is None else us - xs[:-1, before], us
+    def terms(stack: Array) -> Array:
+        us, last = stack - problem.u_target, None
+        if follow is None:
+            xs = objectives.states(problem, us)
+        else:
+            ys, after = follow(us)
+            xs, last = jnp.concatenate([problem.x[None, :n], ys]), after(horizon - 1)
+        width, errors = xs.shape[1], us
+        moves = us if before is None else us - jnp.concatenate([problem.x[None, before], us[:-1]])
         if path is not None and tilt is not None:
             xs, errors = jnp.concatenate([xs, tilt, xs[:, :n] - path[:, :n]], 1), us - path[:-1, n:]
+
+        def running(x: Array, u: Array) -> Array:
+            paid = problem.cost(x if tilt is None else x[-n:], u[-m:])
+            return paid if S is None else paid + linalg.symmetric_form(S, u[m:-m])
+
+        def to_go(x: Array, u: Array) -> Array:
+            state = x[:size] if last is None else last
+            z = jnp.concatenate([state, u[:m], jnp.ones(1)])
+            return q(state, u[:m]) + (0 if tilt is None else linalg.dot(x[width:-n], z))
+
         return objective(running, to_go, xs, jnp.concatenate([us, moves, errors], 1))
 
-    return widened
+    return terms
 
 
 def _tilt(problem: Problem[Model], path: Array, q: QFunction) -> Array:
     """The slope and the constant that the path adds to Q at each step of the stack, however far beyond it it goes."""
-    dynamics, curvature, _, moves = problem.linear_quadratic()
+    local = problem.linear_quadratic()
+    dynamics, curvature, moves = local.dynamics, local.curvature_in_z(), local.moves
     (horizon, m), size = problem.stack.shape, len(problem.x)
     rows, discount = jnp.pad(path, ((0, max(horizon + 1 - len(path), 0)), (0, 0))), problem.spec.discount
     aims = dynamics.spread(rows.T).T

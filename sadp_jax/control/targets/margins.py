@@ -62,7 +62,7 @@ class Margins(NamedTuple):
 def _uncertainty_of_steps(model: ArxModel, slopes: Array) -> Array:
     """The relative standard error, shape (H, n), of the best known answer to a step of an input so far."""
     so_far = model.history.age <= np.arange(len(slopes))[:, None]
-    errors = model.by_input((model.root**2).sum(1) * so_far)[:, None] * model.noise[:, None]
+    errors = model.by_input(model.variances * so_far)[:, None] * model.noise[:, None]
     answers = slopes.sum(2) ** 2
     ratios = linalg.divide(errors, answers + errors) + (answers == 0)
     earlier = np.tri(len(slopes), dtype=bool)[..., None]

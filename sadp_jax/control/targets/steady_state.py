@@ -62,15 +62,12 @@ class SteadyState:
         drift = model.output(x_target, model.inputs(u_target)) - y_target
         dynamics = Dynamics(history, model.rows, drift, m, remembers=spec.move_weight is not None)
         running, curvature = about_target(problem.asked, y_target - problem.reference, u_target)
-        x, curvature = model.x - x_target, dynamics.weights(curvature)
+        x = model.x - x_target
         S, place = spec.move_weight, slice(history.outputs, history.outputs + m) if history.lags else None
         if S is not None:
             x, place = jnp.concatenate([x, problem.previous - u_target]), slice(history.size, history.size + m)
         if problem.damping is not None:
             S = linalg.diagonal_matrix(problem.damping) + (0 if S is None else S)
-        if S is not None:
-            change = np.eye(len(curvature))[-m:] - (np.eye(len(curvature))[place] if place else 0)
-            curvature += linalg.dot(linalg.dot(jnp.asarray(change.T, float), S), jnp.asarray(change, float))
         local = LinearQuadratic(
             dynamics, curvature, isinstance(problem.asked, QuadraticCost), None if S is None else (S, place)
         )
@@ -90,7 +87,7 @@ class SteadyState:
         early = jnp.where(sums.max(1) > -sums.min(1), sums.max(1), sums.min(1))
         weighted, length = early * model.scale**2, ((early * model.scale) ** 2).sum(1)
         share = linalg.divide((weighted * sums[:, -1]).sum(1), length)
-        error = linalg.divide(linalg.sqrt(model.noise * ((weighted * model.steady_input_errors()) ** 2).sum(1)), length)
+        error = linalg.divide(linalg.sqrt(model.noise * ((weighted * model.sum_errors[-1]) ** 2).sum(1)), length)
         lost = jnp.clip((self.intact - share) / (self.intact - self.cancelled), 0, 1)
         lost *= jnp.clip(2 + linalg.divide(2 * share, self.inverse * error), 0, 1) * (error > 0)
         if min(early.shape) > 1:  # slow cross paths may turn a plant round, and then only the steady gains will do
@@ -111,7 +108,7 @@ class SteadyState:
         few = 1 + 1 / (model.freedom + 0.2) ** 2  # a variance from few samples may be far too small
         risk = self.restraint * few * linalg.dot(linalg.diagonal(expansion[1])[:n], model.noise)
         restraint, idle = (
-            risk * model.steady_input_errors() ** 2,
+            risk * model.sum_errors[-1] ** 2,
             problem.evidence.tried * jnp.clip(1 - significance, 0, 1),
         )
         weights = linalg.diagonal(expansion[1])

@@ -1,5 +1,7 @@
 """A Kalman filter on the coefficients of an ARX model, and the tests that watch it."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -73,6 +75,7 @@ class ArxFilter(Estimator[ArxModel]):
             held=self.sampling.start(n),
             doubt=jnp.zeros(()),
             outage=jnp.zeros((), jnp.int32),
+            clock=jnp.zeros((), jnp.int32),
         )
 
     def reset(self, state: Estimate) -> Estimate:
@@ -105,6 +108,9 @@ class ArxFilter(Estimator[ArxModel]):
             disturbed=linalg.dot(found.rows[:, -k:], (state.readings.last - state.level.z)[-k:]) if k else 0.0,
             scale=self.scales(state)[:m],
             root=found.root,
+            variances=found.variances,
+            sum_errors=found.sum_errors[:, :m],
+            revised=found.news == 0,
             noise=found.noise,
             offset_variance=state.level.variance,
             disturbance=state.disturbances and state.disturbances.value,
@@ -130,18 +136,20 @@ class ArxFilter(Estimator[ArxModel]):
             y, u = y[: history.n], jnp.concatenate([u, jnp.where(first, now.value, before.value)])
             state, applied = state._replace(disturbances=now), applied & (before.seen.all() | first)
         held, y = self.sampling.hold(state.held, y)
-        state, measured = state._replace(held=held), jnp.isfinite(y)
+        state, measured = state._replace(held=held, clock=(state.clock + 1) % self.fitting.longest), jnp.isfinite(y)
         past = readings.repair(self.believing, state.readings, model, y, u)
+        repaired = past.suspects < state.readings.suspects  # what was a bad reading is no sign of a load
+        state = state._replace(level=replace(state.level, bias=state.level.bias * ~repaired))
         z, predicted = jnp.concatenate([past.x, u]), model.output(past.x, u)
         y = jnp.where(measured, y, jnp.where(jnp.isfinite(predicted) & ~first, predicted, past.x[: history.n]))
 
         usable = measured.all() & applied & readings.are_measured(self.believing, past, history.lags)
-        state, surprised, changed = self._judge(
+        state, surprised, changed, leverage = self._judge(
             state._replace(readings=past), z, y, (usable, applied & ~first), measured
         )
         state = state._replace(
             readings=readings.advance(
-                self.believing, state.readings, model, y, u, (measured, applied), surprised & ~changed
+                self.believing, state.readings, model, y, u, (measured, applied), (surprised & ~changed, leverage)
             ),
             correlations=residuals.remember(state.correlations, history, z, first),
         )
@@ -158,8 +166,8 @@ class ArxFilter(Estimator[ArxModel]):
 
     def _judge(
         self, state: Estimate, z: Array, y: Array, fit_for: tuple[Array, Array], measured: Array
-    ) -> tuple[Estimate, Array, Array]:
-        """The state after a transition, whether that was a surprise, and whether the plant has changed.
+    ) -> tuple[Estimate, Array, Array, Array]:
+        """The state after a transition, whether that was a surprise, whether the plant has changed, and its leverage.
 
         `fit_for` says whether the transition can be learnt from, and whether its prediction can be judged.
         """
@@ -172,7 +180,7 @@ class ArxFilter(Estimator[ArxModel]):
         )
         learnt, changed = self._learn(state, z, y, seen)
         found, sums = learnt.fit, (learnt.readings.motion, learnt.correlations.squares)
-        parts = (found.rows, found.root, found.noise, found.kernel.own, *sums)
+        parts = (found.rows, found.variances, found.noise, found.kernel.own, *sums)
         usable &= changed | jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
         mature = state.fit.freedom > self.changing.established
         if len(y) > 1:  # while a sensor is lost, the others keep their integral action
@@ -188,6 +196,7 @@ class ArxFilter(Estimator[ArxModel]):
             state._replace(readings=state.readings._replace(error=error, surprises=surprises)),
             surprised,
             usable & changed,
+            seen.leverage,
         )
 
     def _learn(self, state: Estimate, z: Array, y: Array, seen: Innovation) -> tuple[Estimate, Array]:
@@ -204,9 +213,9 @@ class ArxFilter(Estimator[ArxModel]):
         move, scale = y - z[: history.n], linalg.sqrt(weight)
         counts = 1.0 * (((move != 0) | ((state.noise == 0) & (seen.error != 0))) & (weight > 0))
         sample = scale * jnp.concatenate([z - means.z, y - means.y])
-        found = fit.absorb(
-            self.fitting, state.fit, history, sample[: len(z)], sample[len(z) :], counts, probe, self.memory
-        )
+        news = weight * seen.leverage * (1 + (seen.score**2).mean()) / 2
+        found = fit.absorb(self.fitting, state.fit, sample[: len(z)], sample[len(z) :], counts, news, self.memory)
+        found = fit.revise(self.fitting, history, probe, found, state.clock)
         older = scale * residuals.candidates(state.correlations, history, z, probe)
         correlations = residuals.add(state.correlations, sample, older, scale * move, self.memory)
         return state._replace(

@@ -30,6 +30,7 @@ class Innovation(NamedTuple):
     scale: Array  # 1 over a standard deviation that also allows for the tolerance
     weight: Array  # Huber's: a large error is weighted down, not dropped
     surprise: Array  # the error times `scale`, as a share of an outlier's
+    leverage: Array  # what the coefficients' uncertainty adds to the variance, in noise variances
 
 
 def measure(
@@ -41,7 +42,8 @@ def measure(
     move = y - error - present
     # The offset's extra variance after a shift is left out, or the errors that caused it would look small.
     offset = jnp.minimum(level.variance, 1 / (fit.data.samples.max() + 1e-6))
-    spread = 1 + regression.leverage(fit.root, z - level.z) + offset
+    leverage = regression.leverage(fit.root, z - level.z)
+    spread = 1 + leverage + offset
     few = jnp.maximum(fit.freedom, 0.5)  # Student's t: a variance from few samples may be far too small
     rounding = (100 * linalg.epsilon() * present) ** 2
     variance = fit.noise * spread * (1 + tuning.tails[0] / few + tuning.tails[1] / few**2) + rounding
@@ -59,4 +61,4 @@ def measure(
     whole = spread + jnp.minimum(linalg.divide(rounding, fit.noise), largest)
     inflation = jnp.minimum(1 + whole * jnp.maximum(score**2 / tuning.outlier - 1, 0), largest**3)
     weight = 1 / jnp.maximum(jnp.maximum(inflation, dwarfing).max(), 1)
-    return Innovation(error, move, score, scale, weight, jnp.abs(error * scale) / tuning.outlier**0.5)
+    return Innovation(error, move, score, scale, weight, jnp.abs(error * scale) / tuning.outlier**0.5, leverage)

@@ -11,7 +11,7 @@ from sadp_jax import linalg
 from sadp_jax.control.problem import Evidence
 from sadp_jax.control.specification import Specification
 from sadp_jax.linalg import dot
-from sadp_jax.models.history import History
+from sadp_jax.models.history import History, delayed
 
 
 class EvidenceTuning(NamedTuple):
@@ -36,6 +36,9 @@ class ArxModel(NamedTuple):
     disturbed: Array | float  # (n,): what the newest disturbances added to it
     scale: Array  # (m,): a typical probe
     root: Array  # (D, D): S, upper triangular; row i has the covariance noise[i]·SSᵀ
+    variances: Array  # (D,): the diagonal of SSᵀ
+    sum_errors: Array  # (lags + 1, m): the standard errors of `so_far`, in those of the noise
+    revised: Array  # the coefficients have just been solved for
     noise: Array  # (n,): the variance of a one-step prediction's error
     offset_variance: Array  # in noise variances
     disturbance: Array | None  # the present d
@@ -75,14 +78,9 @@ class ArxModel(NamedTuple):
         """Sum the last axis, which runs over z, over the lags of each of the m inputs."""
         return self.history.by_signal(values)[..., len(self.rows) :][..., : len(self.first_input)]
 
-    def steady_input_errors(self) -> Array:
-        """The standard error of each input's effect summed over its lags, shape (m,), in those of the noise."""
-        return jnp.sqrt((self.by_input(self.root.T) ** 2).sum(0))
-
     def so_far(self, values: Array) -> Array:
-        """Running sums over each input's lags, of values whose last axis runs over z: shape (..., lags + 1, m)."""
-        inputs = self.history.by_age(values)[..., len(self.rows) :][..., : len(self.first_input)]
-        return jnp.cumsum(inputs, inputs.ndim - 2)
+        """`History.so_far`, without the disturbances."""
+        return self.history.so_far(values)[..., : len(self.first_input)]
 
     def step_response(self, steps: int) -> Array:
         """The change of each output, shape (n, m), this many steps after a unit step of each input."""
@@ -101,7 +99,7 @@ class ArxModel(NamedTuple):
         A lasting effect counts most. But a smooth load can hide that, so a very clear early one will do.
         """
         effects, tuning, lags = self.so_far(self.rows), self.tuning, self.history.lags
-        errors = linalg.sqrt(self.noise)[:, None, None] * jnp.sqrt((self.so_far(self.root.T) ** 2).sum(0))
+        errors = linalg.sqrt(self.noise)[:, None, None] * self.sum_errors
         squares = (linalg.divide(effects, errors + linalg.epsilon() * jnp.abs(effects)) ** 2).sum(0)
         squares = (squares / np.where(np.arange(lags + 1) < lags, tuning.early, 1.0)[:, None]).max(0)
         share = self.freedom / (self.freedom + tuning.few + tuning.few_per_lag * lags)
@@ -125,26 +123,21 @@ class ArxModel(NamedTuple):
             proven=(tried | (shown & self.confirmed)).all(),
             failed=~shown.any(),
             too_short=self.maybe_short,
+            revised=self.revised,
         )
 
     def forecast(self, stack: Array) -> tuple[Array, Array, Array, Array]:
         """The outputs under a stack, their slopes by it, and their variances from the noise and from the model."""
         horizon, n = len(stack), len(self.rows)
-
-        def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            inputs = self.inputs(step[0])
-            y = self.output(x, inputs) + step[1]
-            return self.history.advance(x, inputs, y), (y, jnp.concatenate([x, inputs]))
-
-        def roll(steps: Array) -> tuple[Array, tuple[Array, Array]]:
-            ys, zs = lax.scan(advance, self.x, (steps[:, :-n], steps[:, -n:]))[1]
-            return ys, (ys, zs)
-
-        slopes, (ys, zs) = jax.jacfwd(roll, has_aux=True)(jnp.pad(stack, ((0, 0), (0, n))))
-        echoes = slopes[..., -n:].swapaxes(2, 3)  # (H, n, n, H): of an error in one output at one step
+        inputs = jax.vmap(self.inputs)(stack)
+        ys = self.history.simulate(self.output, self.x, inputs)
+        zs = self.history.regressors(self.x, ys, inputs)
+        # The model does not vary in time, so one response to a pulse gives the slopes by all steps.
+        pulses = self.history.pulse_responses(self.rows, horizon)
+        slopes, echoes = delayed(pulses[..., n:][..., : stack.shape[1]]), delayed(pulses[..., :n]).swapaxes(2, 3)
         # The same wrong coefficient acts at every step, so its errors are summed before they are squared.
         level = jnp.full((horizon, 1), linalg.sqrt(jnp.minimum(self.offset_variance, 1)))
         causes = jnp.concatenate([dot(zs - self.usual, self.root), level], 1)
         error = (dot(echoes.reshape(-1, horizon), causes) ** 2).sum(1).reshape(horizon, n, n)
         error += (echoes[..., 0] * self.doubt) ** 2
-        return ys, slopes[..., :-n], dot((echoes**2).sum(-1), self.noise), dot(error, self.noise)
+        return ys, slopes, dot((echoes**2).sum(-1), self.noise), dot(error, self.noise)

@@ -89,7 +89,7 @@ def improve(
 
     # What the data alone say of a coefficient, less what chance gives (Tipping and Faul, 2003).
     seen = fit.determined + linalg.epsilon() ** 0.5
-    left = ((fit.root * fit.scales[:, None]) ** 2).sum(1)
+    left = fit.variances * fit.scales**2
     chance = (outputs + tuning.standing_out * jnp.sqrt(2.0 * outputs) + tuning.standing_out**2 / 2) * (
         1 + tuning.mature / (freedom + 0.1)
     )
@@ -107,7 +107,7 @@ def sparsify(tuning: Tuning, fit: Posterior, data: Data, noise: Array, freedom: 
     Each entry gets the prior variance that its own t-statistic suggests. The line search on that posterior keeps
     correlated entries, which are uncertain alone and certain together, from being pulled away from the data.
     """
-    spread = jnp.sqrt((fit.root**2).sum(1))
+    spread = jnp.sqrt(fit.variances)
     scores = divide(fit.mean, jnp.outer(linalg.sqrt(noise), spread))
     firmness = (noise > 0)[:, None] / (jnp.maximum(scores**2 - 1, 0) + 0.2)
     pull = -scores * firmness / (1 + firmness)

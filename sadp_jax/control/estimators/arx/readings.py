@@ -8,7 +8,6 @@ from jax import Array
 from sadp_jax import linalg
 from sadp_jax.control.estimators.arx.model import ArxModel
 from sadp_jax.models.history import History
-from sadp_jax.solvers import regression
 
 
 class Tuning(NamedTuple):
@@ -56,7 +55,10 @@ def repair(tuning: Tuning, readings: Readings, model: ArxModel, y: Array, u: Arr
         (linalg.divide(jnp.where(jnp.isfinite(y), y - model.output(x, u), 0), linalg.sqrt(model.noise)) ** 2).sum()
         for x in (readings.x, readings.shadow)
     )
-    bad = (readings.suspects > 0) & (tuning.better * without < with_them)
+    # A model may give the newest reading no weight. Then both fit, and it is enough that the jump has not lasted.
+    jump = (linalg.divide((readings.x - readings.shadow)[: len(y)], linalg.sqrt(model.noise)) ** 2).sum()
+    undone = jnp.isfinite(y).all() & (without < with_them + tuning.better) & (tuning.better * without < jump)
+    bad = (readings.suspects > 0) & ((tuning.better * without < with_them) | undone)
     return readings._replace(x=jnp.where(bad, readings.shadow, readings.x), suspects=readings.suspects * ~bad)
 
 
@@ -71,10 +73,19 @@ def are_measured(tuning: Tuning, readings: Readings, lags: int) -> Array:
 
 
 def advance(
-    tuning: Tuning, old: Readings, model: ArxModel, y: Array, u: Array, known: tuple[Array, Array], surprised: Array
+    tuning: Tuning,
+    old: Readings,
+    model: ArxModel,
+    y: Array,
+    u: Array,
+    known: tuple[Array, Array],
+    found: tuple[Array, Array],
 ) -> Readings:
-    """The past after u has led to y. `known` says which entries of y were measured, and whether u was."""
-    history, first, (measured, applied) = model.history, old.streak < 0, known
+    """The past after u has led to y. `known` says which entries of y were measured, and whether u was.
+
+    `found` is whether y was a surprise, and the prediction's leverage.
+    """
+    history, first, (measured, applied), (surprised, leverage) = model.history, old.streak < 0, known, found
     z = jnp.concatenate([old.x, u])
     x = jnp.where(first, history.steady(y, u)[: history.size], history.advance(old.x, u, y))
     shadow = jnp.where(old.suspects > 0, old.shadow, old.x)
@@ -85,7 +96,7 @@ def advance(
     own = jnp.clip(
         linalg.divide(tuning.lost * linalg.sqrt(model.noise), linalg.sqrt(old.largest_motion)), tuning.precise, 1
     )
-    drift = jnp.sqrt(own**2 + regression.leverage(model.root, z - model.usual) + youth**2)
+    drift = jnp.sqrt(own**2 + leverage + youth**2)
     return old._replace(
         x=x,
         shadow=shadow,

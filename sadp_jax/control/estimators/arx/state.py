@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
     held: Held
     doubt: Array  # as the last step's `Decision` had it
     outage: Array  # 1 while an input is cut off, 2 once it is back and until the data are dropped, and otherwise 0
+    clock: Array  # counts the steps, and wraps around
 
     @property
     def history(self) -> History:
