@@ -2,8 +2,8 @@
 
 Under `vmap` each entry then becomes one contiguous vector over the runs, which a CPU processes at full SIMD width.
 The rewrite works on the traced program, after autodiff, so the mathematics is written once and a user's plant, cost
-and optimiser get the same treatment. On the way it folds constants and merges repeated terms, which removes masks,
-the zeros of triangular matrices and the second half of symmetric ones.
+and optimiser get the same treatment. On the way it folds constants and merges repeated terms, which removes masks
+and the second half of symmetric matrices.
 """
 
 import math
@@ -161,8 +161,6 @@ class _Interpreter:
             for this, other in (operands, operands[::-1])[: 1 + (name in primitives.COMMUTATIVE)]:
                 if _is_constant(other, primitives.NEUTRAL[name]):
                     return this
-                if name == "mul" and _is_constant(other, 0):
-                    return other
         ids = [f"{part.dtype} {part.tobytes()!r}" if _is_constant(part) else str(id(part)) for part in operands]
         key = (name, *sorted(ids)) if name in primitives.COMMUTATIVE else (name, str(params), *ids)
         if key not in self.emitted:  # the operands are kept too, so that their ids stay theirs
