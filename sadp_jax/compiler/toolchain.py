@@ -13,10 +13,10 @@ from typing import NamedTuple
 from sadp_jax import fallback
 
 SWITCH = "SADP_CC"
-# -O2 takes three times as long. What it would gain is in the source's pragmas, and in the two flags after -O1.
+# -O2 takes three times as long. What it would gain is in the source's pragmas, and in the three flags after -O1.
 # With -fwrapv an index might wrap around, and GCC would gather a row entry by entry.
 FLAGS = (
-    *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fopenmp-simd", "-march=native"),
+    *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fpeel-loops", "-fopenmp-simd", "-march=native"),
     *("-fno-math-errno", "-fno-trapping-math", "-fPIC", "-w"),
 )
 

@@ -135,6 +135,8 @@ class Builder:
         shape = tuple(length for axis, length in enumerate(node.shape) if axis not in axes)
         if not node.size:
             return self.constant(identity(operation, node.dtype), node.dtype, shape)
+        if _is(node, 0):
+            return self.constant(0, node.dtype, shape)
         if math.prod(shape) == node.size:
             return self.reshape(node, shape)
         return self._once((operation, *axes), Reduce(shape, node.dtype, [node], operation, tuple(axes)))

@@ -10,6 +10,7 @@ import numpy as np
 from sadp_jax.compiler.c import scalars
 
 WORKSPACE = "work"
+SIDE_BY_SIDE = 256  # entries. Smaller arrays keep to members of their own, which a compiler can tell apart
 
 
 @dataclass(eq=False)
@@ -30,6 +31,7 @@ class _Lease:
     size: int
     first: int
     last: int
+    offset: int = 0
 
 
 @dataclass
@@ -68,11 +70,12 @@ class Memory:
         slots: list[list[_Lease]] = []
         homes = {}
         for name, lease in sorted(self.leases.items(), key=lambda item: -item[1].size):
-            free = (i for i, slot in enumerate(slots) if _has_room(slot, lease))
-            if (home := next(free, len(slots))) == len(slots):
+            gaps = ((i, gap) for i, slot in enumerate(slots) if (gap := _gap(slot, lease)) is not None)
+            home, lease.offset = next(gaps, (len(slots), 0))
+            if home == len(slots):
                 slots.append([])
             slots[home].append(lease)
-            homes[name] = f"{WORKSPACE}->a{home}"
+            homes[name] = f"({WORKSPACE}->a{home} + {lease.offset})" if lease.offset else f"{WORKSPACE}->a{home}"
         members = [(slot[0].type, f"a{i}", slot[0].size) for i, slot in enumerate(slots)]
         return re.sub(r"@\d+@", lambda name: homes[name[0]], code), members
 
@@ -85,8 +88,12 @@ class Memory:
         ]
 
 
-def _has_room(slot: list[_Lease], lease: _Lease) -> bool:
-    return slot[0].type == lease.type and all(other.last < lease.first or lease.last < other.first for other in slot)
+def _gap(slot: list[_Lease], lease: _Lease) -> int | None:
+    """Where in a member there is room for as long as the lease lasts."""
+    if slot[0].type != lease.type:
+        return None
+    offset = max((o.offset + o.size for o in slot if o.first <= lease.last and lease.first <= o.last), default=0)
+    return offset if offset + lease.size <= slot[0].size and (not offset or lease.size >= SIDE_BY_SIDE) else None
 
 
 def initialiser(values: np.ndarray) -> str:

@@ -75,8 +75,10 @@ class Schedule:
         uses, operands = self._uses[node], node.operands
         if isinstance(node, View):
             assigned = any(target is operands[0] for target, _ in block.assignments)
-            if assigned and _FROM_MEMORY in uses and 1 < node.size < operands[0].size:
+            if assigned and _FROM_MEMORY in uses and 1 < node.size <= operands[0].size // 2:
                 self.stored.add(node)  # a copy of its pivot row lets a matrix be updated in place
+            if _FROM_MEMORY in uses and any(position.size > 1 for position in operands[1:]):
+                self.stored.add(node)  # or each reading would look its place up again
             from_memory = node.repeats or any(position in self.varying for position in operands[1:])
             self._pass(
                 node,
