@@ -32,6 +32,7 @@ def export(
 
     from sadp_jax import checks
     from sadp_jax.agent.agent import Agent
+    from sadp_jax.export.folder import ram_bytes
     from sadp_jax.files import output
 
     # A saved agent is read in the file's precision, in which it was made.
@@ -45,7 +46,11 @@ def export(
     if reset:
         learner.reset()
     written = learner.export(out, prefix=prefix, precision=int(precision) if precision else None)
+    ram = ram_bytes(written[0])
     if json:
-        print(output.to_json({"controller": name, "out": out, "files": [path.name for path in written]}))
+        print(
+            output.to_json({"controller": name, "out": out, "files": [path.name for path in written], "ram_bytes": ram})
+        )
     else:
         terminal.say(f"Exported the controller {name!r} to {out}: {', '.join(path.name for path in written)}")
+        terminal.say(f"Its state and workspace need {ram / 1000:.1f} kB of RAM. {prefix}.md has the details.")

@@ -47,6 +47,11 @@ def export(
     return [folder / name for name in files]
 
 
+def ram_bytes(header: Path) -> int:
+    """The size of the state that an exported header declares."""
+    return int(re.findall(r"_RAM_BYTES (\d+)", header.read_text("utf-8"))[0])
+
+
 def _is_exported(path: Path) -> bool:
     if not path.is_file():
         return False

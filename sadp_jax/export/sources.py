@@ -46,6 +46,7 @@ def render(step: Step, prefix: str) -> dict[str, str]:
         "body": code.body,
         "learnt_bytes": f"{_bytes(members) + real.itemsize:,}",
         "workspace_bytes": f"{_bytes(code.members):,}",
+        "ram_bytes": _bytes(members) + real.itemsize + _bytes(code.members),
     }
     files = {f"{prefix}{suffix}": f"sadp{suffix}" for suffix in (".h", ".c", ".md")} | {EXAMPLE: EXAMPLE}
     folder = resources.files("sadp_jax.export") / "templates"

@@ -13,6 +13,7 @@ extern "C" {
 #define ${PREFIX}_N_INPUTS $inputs
 #define ${PREFIX}_N_DISTURBANCES $disturbances
 #define ${PREFIX}_PREVIEW $preview
+#define ${PREFIX}_RAM_BYTES $ram_bytes /* the size of ${prefix}_state, less any padding */
 #define ${PREFIX}_FINGERPRINT $fingerprint /* of the code and the settings, but not of what has been learnt */
 
 /* The bits of what ${prefix}_step returns. */
