@@ -26,9 +26,14 @@ from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.nonlinear import NonlinearModel
 from sadp_jax.models.structure import Structure
 from sadp_jax.pytree import Layout, in_current_precision, is_double_precision
+from sadp_jax.snapshot import renewed
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+CHANGED_WARNING = (
+    "a value that one of the controller's functions reads has changed since the controller was made. "
+    "This agent uses the present value, and simulations of the controller use the old one"
+)
 _TOO_SHORT, _UNRESPONSIVE = FLAGS.index("too_short"), FLAGS.index("unresponsive")
 _reset, _pack = jax.jit(Controller.reset), jax.jit(pack)
 
@@ -70,7 +75,9 @@ class Agent:
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
             raise ValueError(f"controller must be made by controller, pid or the like, got {controller!r:.60}")
-        controller, self._double_precision = in_current_precision(controller), is_double_precision()
+        if Layout.of(present := renewed(controller)) != Layout.of(controller):
+            warnings.warn(CHANGED_WARNING, stacklevel=2)
+        controller, self._double_precision = in_current_precision(present), is_double_precision()
         self._n, self._m = known_sizes(controller)
         key, state = checks.random_key("seed", seed), jax.eval_shape(Controller.init, controller, 0)
         self._programs = programs(Layout.of((controller, state)), kernel.default_platform())

@@ -17,6 +17,7 @@ from sadp_jax.control.problem import Same, pose
 from sadp_jax.control.report import StepInfo
 from sadp_jax.control.specification import Specification
 from sadp_jax.pytree import pytree, static, with_attributes
+from sadp_jax.snapshot import snapshot
 
 
 @with_attributes(backup=None)
@@ -269,6 +270,8 @@ def verified(controller: Controller) -> Controller:
     """The controller, once its parts are known to fit its sizes; a mistake should not wait for the first step."""
     if (n := controller.n_states) and (m := controller.n_inputs):
         require_cost(controller.cost, n, m)
-        controller = replace(controller, rules=tuple(rule.sized(n, m) for rule in controller.rules))
+        cost, critic = snapshot((controller.cost, controller.critic), n, m)
+        rules = tuple(rule.sized(n, m) for rule in controller.rules)
+        controller = replace(controller, cost=cost, critic=critic, rules=rules)
         jax.eval_shape(Controller.init, controller, 0)
     return controller

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from sadp_jax import capacity, checks, linalg, noise
-from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.pytree import pytree, static
+from sadp_jax.snapshot import snapshot
 
 Features = Callable[[Array, Array], Array]
 
@@ -166,7 +167,7 @@ def checked_basis(box: Array, n: int, angles: tuple[int, ...], features: Feature
     shape = checks.output_shape("features", features, n, len(box) - n)
     if len(shape) > 1 or not 1 <= np.prod(shape) <= capacity.FEATURES:
         raise ValueError(f"features must return a vector of 1 to {capacity.FEATURES} numbers, got shape {shape}")
-    known = as_pytree(features)
+    known = snapshot(features, n, len(box) - n)
     return Basis(centre, spread, known, _sizes(known, n, centre, spread), n, angles, terms)
 
 

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from sadp_jax import checks, linalg, storage
 from sadp_jax.models.features import Basis, Features, Term, known_features
-from sadp_jax.pytree import as_pytree, in_current_precision, pytree
+from sadp_jax.pytree import in_current_precision, pytree
+from sadp_jax.snapshot import snapshot
 
 RUNGE_KUTTA = ((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6))  # where each slope is taken, and its weight
 
@@ -86,7 +87,7 @@ class NonlinearModel:
             raise ValueError(
                 f"{path} was learnt {'with features=, so load needs them' if len(sizes) else 'without features='}"
             )
-        known = None if features is None else as_pytree(features)
+        known = None if features is None else snapshot(features, n, len(arrays["centre"]) - n)
         basis = Basis(arrays["centre"], arrays["spread"], known, sizes if len(sizes) else None, n, angles, terms)
         there, here = arrays["feature_values"], _fingerprint(basis)
         if there.shape != here.shape or not np.allclose(here / sizes, there / sizes, 1e-4, 1e-4, equal_nan=True):

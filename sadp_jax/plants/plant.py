@@ -13,7 +13,8 @@ from sadp_jax import capacity, checks, linalg
 from sadp_jax.control.cost import QuadraticCost, quadratic_cost
 from sadp_jax.models import systems
 from sadp_jax.plants import signals
-from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.pytree import pytree, static
+from sadp_jax.snapshot import snapshot
 
 Dynamics = Callable[[Array, Array], Array]
 
@@ -134,7 +135,8 @@ def from_function(
 
     Args:
         dynamics: Any JAX function f(x, u) from shapes (n,) and (m,) to the next state, shape (n,). Wrap it in
-            `jax.tree_util.Partial` with its parameters to change them without compiling again.
+            `jax.tree_util.Partial` with its parameters to change them without compiling again. Other values that it
+            reads, such as globals, are taken as they are now.
         x0: The first state, shape (n,).
         n_inputs: m.
         process_noise: The standard deviation of Gaussian noise on the state: one number or shape (n,). None draws no
@@ -163,7 +165,7 @@ def from_function(
         )
     )
     dead_time, schedule = signals.dead_time(delay, u0, m), signals.load_schedule(load, k or m)
-    return Plant(as_pytree(dynamics), x0, process, measurement, cost, m, shown, dead_time, schedule, k)
+    return Plant(snapshot(dynamics, n, m + k), x0, process, measurement, cost, m, shown, dead_time, schedule, k)
 
 
 def sampled(
@@ -178,7 +180,7 @@ def sampled(
     inputs = checks.count("n_inputs", n_inputs, most=capacity.INPUTS) + _disturbances(options.get("n_disturbances", 0))
     _require_state("derivative", derivative, len(x0), inputs)
     substeps = checks.count("substeps", substeps, most=capacity.STEPS)
-    dynamics = SampledDynamics(as_pytree(derivative), checks.scalar("dt", dt, positive=True), substeps)
+    dynamics = SampledDynamics(snapshot(derivative, len(x0), inputs), checks.scalar("dt", dt, positive=True), substeps)
     return from_function(dynamics, x0, n_inputs, **options)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from sadp_jax import capacity, checks, linalg
-from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.pytree import pytree, static
+from sadp_jax.snapshot import snapshot
 
 
 @pytree
@@ -50,7 +51,7 @@ def output_map(output: Any, n_states: int) -> Output | None:
         shape = checks.output_shape("output", output, n_states)
         if len(shape) > 1:
             raise ValueError(f"output must return a number or a vector, got shape {shape}")
-        found = FunctionOutput(as_pytree(output), shape[0] if shape else 1)
+        found = FunctionOutput(snapshot(output, n_states), shape[0] if shape else 1)
     else:
         one_row = checks.real("output", output).ndim < 2
         found = LinearOutput(checks.matrix("output", output, 1 if one_row else None, n_states))

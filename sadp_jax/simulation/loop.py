@@ -16,11 +16,12 @@ from sadp_jax import capacity, checks, noise
 from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, require_own_state, reseeded, sized
 from sadp_jax.control.cost import evaluate
-from sadp_jax.control.report import StepInfo
+from sadp_jax.control.report import Report, StepInfo
 from sadp_jax.fallback import Shortcut
 from sadp_jax.plants.plant import Plant, respond
-from sadp_jax.pytree import as_pytree, in_current_precision, pytree, static
+from sadp_jax.pytree import in_current_precision, pytree, static
 from sadp_jax.simulation import violations
+from sadp_jax.snapshot import snapshot
 
 Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 
@@ -89,13 +90,18 @@ def close_loop(
             f"but that has {0 if plant.load is None else plant.n_loads}"
         )
     limit = checks.scalar("limit", limit, positive=True)
-    recorder = None if record is None else as_pytree(record)
     plant, controller, state = in_current_precision((plant, controller, state))
     controller = sized(controller, n, plant.n_inputs)
     if state is not None:
         require_own_state(controller, state)
+    recorder = None if record is None else snapshot(record, *_recorded_shapes(controller))
     judged = violations.judged_limits(controller, *y_limits, n)
     return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged)
+
+
+def _recorded_shapes(controller: Controller) -> tuple[Any, Any]:
+    state = jax.eval_shape(Controller.init, controller, 0)
+    return state, jax.eval_shape(lambda stack: Report().info(stack[:, 0]), state.stack)
 
 
 class Carry(NamedTuple):
@@ -207,6 +213,11 @@ def is_small(loop: Loop) -> bool:
 def run_batch(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:
     """The last carry and the record of each run, for a batch of the results of `begin`. Runs come first, then time."""
     return Shortcut("the entrywise rewrite", _run_rewritten, jax.vmap(run_one, (None, 0, 0)))(loop, carry, streams)
+
+
+def run_keys(loop: Loop, keys: Array) -> tuple[Carry, dict[str, Any]]:
+    """The same, from a key for each run."""
+    return run_batch(loop, *jax.vmap(partial(begin, loop))(keys))
 
 
 def _run_rewritten(loop: Loop, carry: Carry, streams: Array) -> tuple[Carry, dict[str, Any]]:

@@ -11,6 +11,7 @@ from sadp_jax.control.controller import sized
 from sadp_jax.control.interfaces import Rule, Sizes
 from sadp_jax.control.problem import Decision, Model, Problem
 from sadp_jax.pytree import as_pytree, pytree, static
+from sadp_jax.snapshot import snapshot
 
 
 class Supervision(NamedTuple):
@@ -48,7 +49,7 @@ class Backup(Rule[Model]):
         shape = checks.output_shape("backup", self.backup, n, n, letters=("y", "reference"))
         if shape not in ((m,), (m, 1), (1, m)) and (shape, m) != ((), 1):
             raise ValueError(f"backup must return an action of shape ({m},), got shape {shape}")
-        return self
+        return replace(self, backup=snapshot(self.backup, n, n))
 
     def apply(self, state: Supervision, problem: Problem[Model], decision: Decision) -> tuple[Supervision, Decision]:
         evidence, report, (inner, u) = problem.evidence, decision.report, self._ask(state.inner, problem)
