@@ -8,6 +8,7 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.agent.agent import Agent as Agent
     from sadp_jax.agent.gym import Episode as Episode
     from sadp_jax.agent.gym import run_gym as run_gym
+    from sadp_jax.compiler.ways import how_it_ran as how_it_ran
     from sadp_jax.control.builders.linear import controller as controller
     from sadp_jax.control.builders.lqr import lqr as lqr
     from sadp_jax.control.builders.nonlinear import nonlinear_controller as nonlinear_controller
@@ -67,6 +68,7 @@ _HOMES = {
     "identify": "studies.identify",
     "sweep": "studies.sweep",
     "tune": "studies.tune",
+    "how_it_ran": "compiler.ways",
 }
 __all__ = list(_HOMES)
 

@@ -8,7 +8,7 @@ from hypothesis import settings
 
 from sadp_jax.agent import agent
 from sadp_jax.compiler import kernel, native, toolchain
-from sadp_jax.simulation import chunks
+from sadp_jax.simulation import chunks, lanes
 
 # Most of the suite's time is compilation. Modules that are marked `optimised` keep the library's own compiler options,
 # and all else is compiled without an optimiser, which halves that time.
@@ -44,7 +44,7 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def compiler_options(request):
     """A program keeps the options that it was made with, so no module may inherit one from the module before it."""
-    for programs in (kernel.compiled, native.compiled, chunks._compile, chunks._in_lanes, agent.programs):
+    for programs in (kernel.compiled, native.compiled, chunks._compile, lanes.translate, agent.programs):
         programs.cache_clear()
     with pytest.MonkeyPatch.context() as patch:
         if not request.node.get_closest_marker("optimised"):

@@ -1,9 +1,7 @@
 """The compiled programs behind an `Agent`, and the buffer that they work on."""
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from itertools import accumulate
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +11,6 @@ from sadp_jax.compiler import dispatch, kernel, naming, native
 from sadp_jax.compiler.packing import pack, unpack
 from sadp_jax.control.controller import Controller, known_sizes
 from sadp_jax.control.report import FLAGS
-from sadp_jax.fallback import Shortcut
 from sadp_jax.pytree import Layout
 
 ARGUMENTS = ("y", "reference", "applied", "disturbance")
@@ -45,14 +42,8 @@ class Programs:
             return pack((jnp.zeros(head), controller, controller.init(key)))
 
         program = dispatch.low_latency(act, never=lambda buffer: buffer[inputs - 1] < 0) if platform == "cpu" else act
-        self.act = kernel.jit_or_plain(program, act, platform)
-        self.start: Callable[[Controller, Array], Any] = jax.jit(start)
-        if platform == "cpu":
-            name = naming.name(layout)
-            self.act, self.start = (
-                Shortcut("the translation to C", native.Preferred(function, on_xla, name), on_xla)
-                for function, on_xla in ((act, self.act), (start, self.start))
-            )
+        self.act = native.Preferred(act, kernel.jit_or_plain(program, act, platform), name := naming.name(layout))
+        self.start = native.Preferred(start, jax.jit(start), name)
         self.unpack = jax.jit(partial(unpack, layout))
 
 

@@ -1,193 +1,104 @@
 """Run a traced program as C. For small arrays that compiles sooner than XLA does, and runs several times as fast."""
 
-import ctypes
-import json
-import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from sadp_jax import fallback
-from sadp_jax.compiler import cache, kernel, toolchain
-from sadp_jax.compiler.c import scalars
-from sadp_jax.compiler.c.graph import Program, Untranslatable
-from sadp_jax.compiler.c.lanes import Lanes
+from sadp_jax.compiler import cache, kernel, library, toolchain, ways
+from sadp_jax.compiler.c.graph import Untranslatable
 from sadp_jax.compiler.c.lowering import lower
-from sadp_jax.compiler.c.memory import Buffer
-from sadp_jax.compiler.c.writer import write
+from sadp_jax.compiler.library import Function
 from sadp_jax.compiler.tracing import hurry
+from sadp_jax.compiler.ways import Way
 from sadp_jax.pytree import Layout, is_double_precision, is_key
 
-ALIGNMENT = 64
 MOST_CONSTANTS = 100_000  # numbers, such as those of a lookup table, that are worth compiling as text
-_NO_BYTES = ctypes.c_char * 0
 
-_FILE = """\
-#include <math.h>
-#include <stdbool.h>
-#include <stdint.h>
-#include <stdlib.h>
-{declarations}
-struct workspace {{ {members} char unused; }};
-const char description[] = {description};
-const int lanes = LANES;
-
-__attribute__((noinline)) static void compute(struct workspace *restrict work, {parameters}) {{
-{body}
-}}
-
-int run({pointers}) {{
-  char *memory = malloc(sizeof(struct workspace) + {alignment});
-  if (!memory) return 1;
-#ifdef __SSE2__
-  const unsigned mode = __builtin_ia32_stmxcsr();
-  __builtin_ia32_ldmxcsr(mode | 0x8040); /* subnormal numbers are slow, and XLA too takes them for 0 */
-#endif
-  compute((void *)(memory + {alignment} - (uintptr_t)memory % {alignment}), {names});
-#ifdef __SSE2__
-  __builtin_ia32_ldmxcsr(mode);
-#endif
-  free(memory);
-  return 0;
-}}
-"""
+translating = ContextVar("translating", default=False)  # whether what is being traced is meant to become C
 
 
-def source(traced: Any, shared: int | None = None) -> str | None:
-    """A C file for a closed jaxpr; None if that has to be left to XLA.
+class Translation(NamedTuple):
+    """The way that was chosen for a program, and if that is C, the program."""
 
-    If only the first arguments are `shared`, the others and the results hold a vector of runs in each entry.
+    way: Way
+    function: Function | None = None
+    source: str = ""
+    results: Any = None  # their shapes, as a pytree
+
+
+def source(traced: Any, shared: int | None = None) -> str:
+    """A C file for a closed jaxpr, or `Untranslatable`. `shared` is as for `library.text`."""
+    return library.text(lower(traced, most_constants=MOST_CONSTANTS), shared)
+
+
+def translate(
+    function: Callable[..., Any],
+    arguments: Sequence[Any],
+    shared: int | None = None,
+    name: str | None = None,
+    *,
+    optimised: bool = True,
+) -> Translation:
+    """The one place that chooses between C and XLA: C, unless something stands in the way.
+
+    A program with a `name`, which must stand for all that it depends on, is found again without tracing.
     """
-    try:
-        return _source(
-            lower(traced, most_constants=MOST_CONSTANTS), None if shared is None else Lanes(_width()), shared or 0
-        )
-    except Untranslatable:
-        return None
 
+    def attempt() -> Translation:
+        if name and (known := _recall(name)):
+            return Translation(ways.IN_C, known)
+        token = translating.set(True)
+        try:
+            with hurry():
+                traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+                text = source(traced, shared)
+        except Untranslatable as error:
+            return Translation(Way("XLA", str(error)))
+        finally:
+            translating.reset(token)
+        built = build(text, name, optimised=optimised)
+        return Translation(ways.IN_C if built else Way("XLA", "the C compiler failed"), built, text, results)
 
-def _width() -> int:
-    return 8 if is_double_precision() else 4
+    def without() -> Translation:
+        jax.eval_shape(function, *arguments)  # an error of the function's own is not the translation's
+        return Translation(ways.FAILED)
 
-
-def _source(program: Program, lanes: Lanes | None, shared: int) -> str:
-    arrays = [*program.arguments, *program.results]
-    buffers = [Buffer(f"p{i}", array.dtype, bool(lanes) and i >= shared) for i, array in enumerate(arrays)]
-    code = write(program, dict(zip(arrays, buffers, strict=True)), lanes, hinted=True)
-    types = [lanes.type(b.dtype) if lanes and b.varying else scalars.TYPES[b.dtype.name] for b in buffers]
-    return _FILE.format(
-        declarations="\n".join([lanes.declarations() if lanes else "#define LANES 1", *code.tables]),
-        members=" ".join(f"{kind} {name}[{length}];" for kind, name, length in code.members),
-        description=json.dumps(json.dumps([[(a.shape, a.dtype.name) for a in side] for side in program[:2]])),
-        parameters=", ".join(f"{kind} *restrict {buffer.name}" for kind, buffer in zip(types, buffers, strict=True)),
-        body=code.body,
-        pointers=", ".join(f"void *{buffer.name}" for buffer in buffers),
-        names=", ".join(buffer.name for buffer in buffers),
-        alignment=ALIGNMENT,
-    )
-
-
-class Function:
-    """A compiled program. Calls release the interpreter's lock, and may overlap."""
-
-    def __init__(self, library: bytes) -> None:
-        self._library = toolchain.load(library)
-        description = ctypes.string_at(ctypes.addressof(ctypes.c_char.in_dll(self._library, "description")))
-        self.arguments, self.results = (
-            [(tuple(shape), np.dtype(name)) for shape, name in side] for side in json.loads(description)
-        )
-        self.lanes = ctypes.c_int.in_dll(self._library, "lanes").value
-        self._library.run.argtypes = [ctypes.c_void_p] * (len(self.arguments) + len(self.results))
-
-    def _checked(self, arguments: Sequence[Any]) -> list[np.ndarray]:
-        """C reads whatever it is pointed at, so each argument must be exactly what was traced."""
-        arrays = []
-        for value, (shape, dtype) in zip(arguments, self.arguments, strict=True):
-            arrays.append(array := np.asarray(_plain(value), dtype, "C"))
-            if array.shape != shape:
-                raise ValueError(f"a program for shape {shape} was given shape {array.shape}")
-        return arrays
-
-    def _run(self, *arrays: np.ndarray) -> None:
-        if self._library.run(*map(_address, arrays)):
-            raise MemoryError("no memory is left for a compiled program's arrays")
-
-    def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        results = [np.empty(*kind) for kind in self.results]
-        self._run(*self._checked(arguments), *results)
-        return results
-
-    def across(self, shared: Sequence[Any], batches: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Call a program that has lanes, for each row of the `batches`."""
-        rows, storage = len(batches[0]), Lanes(_width()).storage
-        shared = self._checked([*shared, *(batch[0] for batch in batches)])[: len(shared)]
-        members = np.minimum(np.arange(rows + -rows % self.lanes), rows - 1).reshape(-1, self.lanes)
-
-        def room(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-            return _aligned((len(members), *shape, self.lanes), storage(dtype))
-
-        groups = [room(*kind) for kind in self.arguments[len(shared) :]]
-        for group, batch in zip(groups, batches, strict=True):
-            group[...] = np.moveaxis((np.where(batch, -1, 0) if batch.dtype == bool else batch)[members], 1, -1)
-        results = [room(*kind) for kind in self.results]
-        for arrays in zip(*groups, *results, strict=True):
-            self._run(*shared, *arrays)
-        return [
-            np.moveaxis(result, -1, 1).reshape(members.size, *shape)[:rows].astype(dtype, copy=False)
-            for result, (shape, dtype) in zip(results, self.results, strict=True)
-        ]
-
-
-def _address(array: np.ndarray) -> int:
-    """`array.ctypes` serves for all, but takes a microsecond."""
-    return ctypes.addressof(_NO_BYTES.from_buffer(array.data)) if array.flags.writeable else array.ctypes.data
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
-
-
-def is_available() -> bool:
-    """Whether programs can be run as C here."""
-    return toolchain.find() is not None
+    way = ways.obstacle()
+    return Translation(way) if way else fallback.Shortcut("the translation to C", attempt, without)()
 
 
 def build(source: str, name: str | None = None, *, optimised: bool = True) -> Function | None:
-    """Compile a `source`, unless the cache has it; None if there is no compiler that works.
-
-    `recall` finds it by its `name`, which must stand for all that the source depends on.
-    """
+    """Compile a `source`, unless the cache has it; None if there is no compiler that works."""
     if (compiler := toolchain.find()) is None:
         return None
     compiler = compiler if optimised else compiler.unoptimised()
     try:
-        library = cache.fetch(compiler.identity + source)
-        if not (library and (function := _loaded(library))):
-            function = Function(library := compiler.build(source))
-            cache.store(compiler.identity + source, library)
+        built = cache.fetch(compiler.identity + source)
+        if not (built and (function := _loaded(built))):
+            function = Function(built := compiler.build(source))
+            cache.store(compiler.identity + source, built)
         if name:
-            cache.store(compiler.identity + name, library)
+            cache.store(compiler.identity + name, built)
         return function
     except OSError as error:
         fallback.warn_of_c(error)
         return None
 
 
-def recall(name: str) -> Function | None:
-    """The program that was built under this name, which saves tracing it."""
-    library = (compiler := toolchain.find()) and cache.fetch(compiler.identity + name)
-    return _loaded(library) if library else None
+def _recall(name: str) -> Function | None:
+    built = (compiler := toolchain.find()) and cache.fetch(compiler.identity + name)
+    return _loaded(built) if built else None
 
 
-def _loaded(library: bytes) -> Function | None:
+def _loaded(built: bytes) -> Function | None:
     """None for what a compiler made while it was broken, so that it is built again."""
     with suppress(OSError, ValueError, AttributeError):
-        return Function(library)
+        return Function(built)
     return None
 
 
@@ -196,24 +107,17 @@ class Preferred:
 
     def __init__(self, function: Callable[..., Any], otherwise: Callable[..., Any], name: str | None) -> None:
         self._function, self._otherwise, self._name = function, otherwise, name
-        self._tried, self.compiled = False, cast(Function | None, None)
+        self._translation: Translation | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if not self._tried:
-            self.compiled, self._tried = self._compile(arguments), True
-        if self.compiled is None:
+        if self._translation is None:
+            kinds = [str(leaf) for leaf in Layout.of(arguments).leaves]
+            name = self._name and f"{self._name} {self._function.__name__} {kinds}"
+            self._translation = translate(self._function, arguments, name=name)
+        ways.note(self._translation.way)
+        if self._translation.function is None:
             return self._otherwise(*arguments)
-        return self.compiled(*jax.tree.leaves(arguments))[0]
-
-    def _compile(self, arguments: Sequence[Any]) -> Function | None:
-        if not is_available():
-            return None
-        name = self._name and f"{self._name} {self._function.__name__} {[str(a) for a in Layout.of(arguments).leaves]}"
-        if name and (known := recall(name)):
-            return known
-        with hurry():
-            text = source(jax.make_jaxpr(self._function)(*arguments))
-        return build(text, name) if text else None
+        return self._translation.function(*jax.tree.leaves(arguments))[0]
 
 
 def jit(function: Callable[..., Any], otherwise: Callable[..., Any], *, optimised: bool = True) -> Callable[..., Any]:
@@ -223,23 +127,19 @@ def jit(function: Callable[..., Any], otherwise: Callable[..., Any], *, optimise
     """
 
     @lru_cache(maxsize=64)
-    def translate(layout: Layout, _precision: bool) -> tuple[Function | None, Any]:
-        with hurry():
-            traced, results = jax.make_jaxpr(function, return_shape=True)(*layout.abstract())
-            text = source(traced)
-        return build(text, optimised=optimised) if text else None, results
+    def translated(layout: Layout, *_settings: Any) -> Translation:
+        return translate(function, layout.abstract(), optimised=optimised)
 
     def call(*arguments: Any) -> Any:
-        if kernel.default_platform() != "cpu" or not is_available():
-            return otherwise(*arguments)
-        program, results = translate(Layout.of(arguments), is_double_precision())
+        way, program, _, results = translated(Layout.of(arguments), is_double_precision(), ways.obstacle())
+        ways.note(way)
         if program is None:
             return otherwise(*arguments)
         kinds, structure = jax.tree.flatten(results)
         leaves = jax.device_put(program(*jax.tree.leaves(arguments)))
         return jax.tree.unflatten(structure, map(_like, kinds, leaves))
 
-    return fallback.Shortcut("the translation to C", call, otherwise)
+    return call
 
 
 @lru_cache(maxsize=64)
@@ -250,11 +150,3 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _like(kind: Any, leaf: Any) -> Any:
     return jax.random.wrap_key_data(leaf, impl="threefry2x32") if is_key(kind.dtype) else leaf
-
-
-def _plain(leaf: Any) -> Any:
-    return (
-        jax.random.key_data(leaf)
-        if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) and is_key(leaf.dtype)
-        else leaf
-    )

@@ -64,8 +64,8 @@ def find() -> Toolchain | None:
     return None if fallback.is_plain() or command in (None, "", "0") else _examine(command, FLAGS)
 
 
-def load(library: bytes) -> ctypes.CDLL:
-    """Load a private copy, which nothing can change once it has been checked."""
+def load(library: bytes) -> ctypes.PyDLL:
+    """Load a private copy, which nothing can change once it has been checked. Calls may raise Python's errors."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         Path(folder, "program.so").write_bytes(library)
-        return ctypes.CDLL(str(Path(folder, "program.so")))
+        return ctypes.PyDLL(str(Path(folder, "program.so")))

@@ -1,6 +1,6 @@
 """Run cache-sized chunks of a study on every core and device of this process."""
 
-import os
+import ctypes
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sadp_jax.compiler import kernel, native
+from sadp_jax.compiler import kernel, ways
+from sadp_jax.compiler.library import cores
 from sadp_jax.compiler.tracing import hurry
 from sadp_jax.fallback import Shortcut
 from sadp_jax.pytree import Layout, is_double_precision
@@ -23,7 +24,8 @@ from sadp_jax.simulation.tally import Chunk, conclude
 
 # Runs in a chunk on one device.
 CPU_SMALL = 64  # the state of 64 entrywise runs stays in the first two levels of cache
-CPU_LANES = 32  # a few vectors of them, to outweigh the calls around the C
+CPU_LANES = (32, 128)  # a few vectors of them, to outweigh the calls around the C; more beyond MANY runs
+MANY = 2048
 CPU_LARGE = 8  # these run one after another, so a chunk only has to outweigh its dispatch
 CPU_BYTES = 2**24  # of recorded signals
 ACCELERATOR = 2**16
@@ -50,10 +52,9 @@ def chunk_program(platform: str, size: int, mesh: Mesh) -> Any:
 
 
 @lru_cache(maxsize=64)
-def _inspect(layout: Layout) -> tuple[bool, dict[str, Any]]:
-    loop = layout.abstract()
+def _recorded(layout: Layout) -> dict[str, Any]:
     with hurry():
-        return Shortcut("the entrywise rewrite", is_small, lambda _: True)(loop), trace_transition(loop)[1]
+        return trace_transition(layout.abstract())[1]
 
 
 @lru_cache(maxsize=64)
@@ -67,23 +68,9 @@ def _compile(layout: Layout, size: int, mesh: Mesh) -> tuple[Any, Any]:
     return Shortcut("the fast path", build, build)()  # the second time, `build` finds the shortcuts switched off
 
 
-@lru_cache(maxsize=64)
-def _in_lanes(layout: Layout) -> lanes.InLanes | None:
-    return Shortcut("the translation to C", lanes.translate, lambda _: None)(layout)
-
-
-def suits_c(loop: Loop) -> bool:
-    """A small step is better off in the entrywise form, which also leaves out its zeros."""
-    return kernel.default_platform() == "cpu" and native.is_available() and not _inspect(Layout.of(loop))[0]
-
-
 def signal_shapes(loop: Loop) -> dict[str, tuple[int, ...]]:
     """The shape of each recorded signal at one step."""
-    return {name: signal.shape for name, signal in _inspect(Layout.of(loop))[1].items()}
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return {name: signal.shape for name, signal in _recorded(Layout.of(loop)).items()}
 
 
 class Workers:
@@ -92,20 +79,25 @@ class Workers:
     def __init__(self, loop: Loop, key: Array, runs: int, size: int | None, run_bytes: int) -> None:
         platform = kernel.default_platform()
         devices = jax.local_devices(backend=platform)
-        self._in_lanes = _in_lanes(Layout.of((loop, key))) if suits_c(loop) else None
+        translation, self._stop = lanes.translate(Layout.of((loop, key)), ways.obstacle()), ctypes.c_int()
+        self._in_lanes = translation if translation.function else None
+        ways.note(translation.way)
         mesh = Mesh(np.array(devices[:1] if self._in_lanes else devices), ("runs",))
         if size is None and platform == "cpu":
-            usual = CPU_LANES if self._in_lanes else CPU_SMALL if _inspect(Layout.of(loop))[0] else CPU_LARGE
+            if self._in_lanes:
+                usual = CPU_LANES[runs > MANY]
+            else:
+                usual = CPU_SMALL if Shortcut("the entrywise rewrite", is_small, lambda _: True)(loop) else CPU_LARGE
             size = min(usual, CPU_BYTES // run_bytes) or 1
         elif size is None:
             size = min(ACCELERATOR, ACCELERATOR_BYTES // run_bytes, -(-runs // (mesh.size * jax.process_count()))) or 1
         self.size, self.devices = size, mesh.size
         # XLA shows all cores as one CPU device and runs a chunk on one of them, so threads supply the others.
-        self.threads = max(1, _cores() // mesh.size) if platform == "cpu" else 2
+        self.threads = max(1, cores() // mesh.size) if platform == "cpu" else 2
         self.arguments = jax.device_put((loop, key, np.uint32(runs)), NamedSharding(mesh, PartitionSpec()))
         self.double_precision = is_double_precision()
         if self._in_lanes:
-            self._compiled = self._in_lanes.for_chunks(size)
+            self._compiled = lanes.chunk_program(translation, size, self._stop)
         else:
             self._lowered, self._compiled = _compile(Layout.of(self.arguments), size, mesh)
 
@@ -128,7 +120,7 @@ class Workers:
     def run(self, firsts: Iterable[int], keep_below: int) -> Iterator[list[Chunk]]:
         """For each number in `firsts`, in order, the chunks of the `span` runs from it on."""
         pending: deque[Future[list[Chunk]]] = deque()
-        pool = ThreadPoolExecutor(self.threads)
+        pool, self._stop.value = ThreadPoolExecutor(self.threads), 0
         try:
             for first in firsts:
                 pending.append(pool.submit(self._call, first, keep_below))
@@ -137,4 +129,5 @@ class Workers:
             while pending:
                 yield pending.popleft().result()
         finally:
+            self._stop.value = 1
             pool.shutdown(cancel_futures=True)

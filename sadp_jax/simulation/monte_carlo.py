@@ -15,14 +15,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks
-from sadp_jax.compiler import kernel
+from sadp_jax.compiler import kernel, ways
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
 from sadp_jax.simulation import hosts, resume, violations
 from sadp_jax.simulation.chunks import Workers, signal_shapes
 from sadp_jax.simulation.derivative import run_differentiable
-from sadp_jax.simulation.loop import Loop, Recorder, begin_runs, close_loop, outcome
+from sadp_jax.simulation.loop import Loop, Recorder, close_loop, outcome
 from sadp_jax.simulation.tally import Band, Tally
 
 SAMPLE_RUNS = 4096
@@ -52,7 +52,9 @@ class MonteCarlo(NamedTuple):
 
 @partial(jax.jit, static_argnums=2)
 def _traced(loop: Loop, key: Array, runs: int) -> MonteCarlo:
-    carry, recorded = run_differentiable(loop, *begin_runs(loop, key, jnp.arange(runs)))
+    carry, recorded = run_differentiable(
+        loop, jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(runs)), keep_state=False
+    )
     total, step, recorded = outcome(loop, carry, recorded)
     return MonteCarlo(total, step >= 0, step, {}, recorded, **violations.as_fields(carry.violations, loop.steps))
 
@@ -98,6 +100,7 @@ def monte_carlo(
         plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"), (y_min, y_max)
     )
     if kernel.inside_transformation(loop, key):
+        ways.note(ways.TRANSFORMED)
         return _traced(loop if keep else replace(loop, signals=(), record=None), key, runs)
 
     if not keep:

@@ -9,15 +9,14 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from sadp_jax import capacity, checks
-from sadp_jax.compiler import kernel, native
+from sadp_jax.compiler import kernel, native, ways
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.control.report import StepInfo
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
 from sadp_jax.simulation import violations
-from sadp_jax.simulation.chunks import suits_c
 from sadp_jax.simulation.derivative import run_differentiable
-from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_batch
+from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_keys, run_one
 
 
 @with_attributes(**dict.fromkeys(violations.NAMES))
@@ -55,15 +54,24 @@ class Run(NamedTuple):
 
 
 def _simulate(run: Callable[..., Any], loop: Loop, key: Array) -> Run:
-    carry, recorded = run(loop, *jax.vmap(partial(begin, loop))(key[None]))
+    carry, recorded = run(loop, key[None])
     state, (total, step, recorded) = jax.tree.map(lambda batch: batch[0], (carry.state, outcome(loop, carry, recorded)))
     x, y, u, cost, info = (recorded.pop(name) for name in loop.signals)
     passed = violations.as_fields(None if carry.violations is None else carry.violations[0], loop.steps)
     return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state, **passed)
 
 
-_simulate_fast = partial(_simulate, run_batch)
-_simulate_traced = jax.jit(partial(_simulate, run_differentiable))
+def _run_alone(loop: Loop, keys: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], run_one(loop, *begin(loop, keys[0])))
+
+
+def _on_xla(loop: Loop, key: Array) -> Run:
+    return kernel.compiled(_simulate_batch, kernel.default_platform())(loop, key)
+
+
+_simulate_batch = partial(_simulate, run_keys)
+_simulate_traced = jax.jit(partial(_simulate, partial(run_differentiable, keep_state=True)))
+_simulate_fast = native.jit(partial(_simulate, _run_alone), _on_xla)
 
 
 def simulate(
@@ -100,7 +108,6 @@ def simulate(
     width = plant.n_states + 2 * plant.n_outputs + plant.n_inputs + 16
     capacity.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")
     if kernel.inside_transformation(loop, key):
+        ways.note(ways.TRANSFORMED)
         return _simulate_traced(loop, key)
-    if suits_c(loop):
-        return native.compiled(_simulate_fast)(loop, key)
-    return kernel.compiled(_simulate_fast, kernel.default_platform())(loop, key)
+    return _simulate_fast(loop, key)

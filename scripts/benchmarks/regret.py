@@ -57,8 +57,7 @@ def _running_costs(
 def in_lanes(layout: Layout) -> native.Function | None:
     """`_running_costs` with a seed in each SIMD lane, if there is a C compiler."""
     shared, draw = layout.abstract()
-    source = native.source(jax.make_jaxpr(_running_costs)(*shared, *draw), shared=len(jax.tree.leaves(shared)))
-    return source and native.build(source)
+    return native.translate(_running_costs, (*shared, *draw), shared=len(jax.tree.leaves(shared))).function
 
 
 def _draw(system: System, seed: int, warm: bool) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from agents import agent, plant, published, same
 from support import drive, unit_cost
 
 import sadp_jax as sadp
-from sadp_jax.compiler import kernel, native
+from sadp_jax.compiler import kernel, ways
 
 pytestmark = pytest.mark.optimised
 
@@ -20,7 +20,7 @@ def test_these_tests_run_act_as_it_is_shipped():
     xs = drive(learner, plant, [1, 0], 100)[0]
     assert np.abs(xs[-1]).max() < 0.2
     assert kernel.compiler_options("cpu") == kernel.OPTIONS and not learner._programs.act.given_up
-    assert bool(learner._programs.act.fast.compiled) == native.is_available()
+    assert sadp.how_it_ran() == (ways.obstacle() or ("C", ""))
 
 
 def test_agent_takes_the_steps_of_the_pure_controller():

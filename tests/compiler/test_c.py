@@ -9,23 +9,12 @@ from jax import lax
 from sadp_jax import noise
 from sadp_jax.compiler import cache, entrywise, native, packing, toolchain
 from sadp_jax.compiler.c.bounds import bound_loops
-from sadp_jax.compiler.c.graph import Loop
+from sadp_jax.compiler.c.graph import Loop, Untranslatable
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.pytree import Layout
 
 needs_cc = pytest.mark.skipif(toolchain.find() is None, reason="no C compiler")
 KEY = jax.random.key(7)
-
-
-def arithmetic(M, v, k):
-    odd = jnp.array([jnp.nan, jnp.inf, -1e30, 0.0]) * v
-    return [
-        *(f(v) for f in (jnp.exp, jnp.tanh, jnp.sign, jnp.round, jnp.floor, jax.nn.sigmoid, jax.nn.softplus)),
-        *(v**-3, jnp.abs(v) ** v, lax.rsqrt(v * v), v % 0.3, jnp.arctan2(v, M[0]), lax.clamp(-0.5, v, M[1] ** 2)),
-        *(jnp.maximum(odd, v), jnp.minimum(v, odd), jnp.isfinite(odd), odd.astype(jnp.int32), odd.max(), odd > 0),
-        *(k // 2, lax.div(7, k), lax.rem(7, k), -k >> 1, lax.shift_left(k, 20 * k), abs(k), jnp.sign(k), ~k, k * 2**62),
-        *((v > 0) ^ (M[0] > 0), (v > 0).sum(), (M > 0).all(0), (v > 0) > (M[0] > 0), v.astype(jnp.float32)),
-    ]
 
 
 def moving(M, v, k):
@@ -98,7 +87,7 @@ def control_flow(M, v, k):
 
 
 @needs_cc
-@pytest.mark.parametrize("function", [arithmetic, moving, updating, solving, random, control_flow])
+@pytest.mark.parametrize("function", [moving, updating, solving, random, control_flow])
 def test_c_computes_what_xla_does(function):
     rng = np.random.default_rng(0)
     batches = [rng.normal(size=(6, 3, 4)), rng.normal(size=(6, 4)), np.arange(6) - 2]
@@ -133,7 +122,8 @@ def test_a_parameter_that_is_not_understood_leaves_the_program_to_xla():
     traced = jax.make_jaxpr(jnp.exp)(1.0)
     assert native.source(traced)
     traced.jaxpr.eqns[0].params["base"] = 10
-    assert native.source(traced) is None
+    with pytest.raises(Untranslatable, match="exp with the parameter base"):
+        native.source(traced)
 
 
 @needs_cc
@@ -158,8 +148,9 @@ def test_the_print_options_of_numpy_change_no_constant():
 
 def test_a_large_table_is_left_to_xla_however_deep_it_lies():
     table = np.random.default_rng(0).normal(size=200_000)
-    assert native.source(jax.make_jaxpr(jax.jit(lambda k: jnp.asarray(table)[k]))(1)) is None
-    assert native.source(jax.make_jaxpr(lambda k: (0.5 * jnp.arange(200_000.0))[k])(1)) is None
+    for function in (jax.jit(lambda k: jnp.asarray(table)[k]), lambda k: (0.5 * jnp.arange(200_000.0))[k]):
+        with pytest.raises(Untranslatable, match="tables are too large"):
+            native.source(jax.make_jaxpr(function)(1))
 
 
 @needs_cc

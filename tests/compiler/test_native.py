@@ -1,5 +1,7 @@
 """Agents and studies that run as C: their results, their cache, and what happens when either is of no use."""
 
+import subprocess
+import sys
 from dataclasses import replace
 
 import jax
@@ -14,7 +16,7 @@ from sadp_jax.agent import programs
 from sadp_jax.compiler import cache, naming, native, toolchain
 from sadp_jax.control.estimators.arx import level
 from sadp_jax.pytree import Layout
-from sadp_jax.simulation import chunks, loop
+from sadp_jax.simulation import chunks
 
 pytestmark = pytest.mark.skipif(toolchain.find() is None, reason="no C compiler")
 PID = sadp.pid(2.0, n_states=1, n_inputs=1)
@@ -50,19 +52,11 @@ def test_a_users_function_is_known_by_what_it_computes(folder):
     assert [first_action(descent(weight)) for weight in (1, 2, 1)] == pytest.approx([0.8, 0.6, 0.8])
 
 
-@pytest.fixture
-def every_step_is_large(monkeypatch):
-    monkeypatch.setattr(loop, "ENTRYWISE_OPERATIONS", 0)
-    chunks._inspect.cache_clear()
-    yield
-    chunks._inspect.cache_clear()
-
-
 def both_costs(plant, controller):
     return [sadp.simulate(plant, controller, 0, 2).total_cost, *sadp.monte_carlo(plant, controller, 0, 1, 2).total_cost]
 
 
-def test_a_plant_is_known_by_what_it_closes_over(folder, every_step_is_large):
+def test_a_plant_is_known_by_what_it_closes_over(folder):
     def costs(pole):
         plant = sadp.plants.from_function(lambda x, u: pole * x, [1.0], 1)
         return both_costs(plant, sadp.pid(0.0, cost=unit_cost(1)))
@@ -72,7 +66,7 @@ def test_a_plant_is_known_by_what_it_closes_over(folder, every_step_is_large):
     assert len(list(folder.glob("*.native"))) == 6
 
 
-def test_other_numbers_compile_nothing(every_step_is_large, monkeypatch):
+def test_other_numbers_compile_nothing(monkeypatch):
     def results(gain, limit):
         controller = sadp.pid(gain, u_min=-limit, u_max=limit, du_max=limit, cost=unit_cost(1))
         return [*sadp.Agent(controller).act([1.0]), *both_costs(sadp.plants.linear(gain, 1, x0=[1]), controller)]
@@ -150,25 +144,50 @@ def test_xla_takes_over_quietly_where_c_is_not_wanted_or_cannot_do(folder, monke
         return jnp.sort(jax.lax.stop_gradient(jnp.array([x[0], 1])))[0] * u @ u
 
     assert first_action(sadp.paper_controller(cost, "mpc", 1, beta=0.1, n_states=1, n_inputs=1)) == 1
+    assert sadp.how_it_ran() == ("XLA", "the operation sort cannot be written in C")
     monkeypatch.setenv(fallback.SWITCH, "1")
     forbid(monkeypatch, toolchain, "_examine")
     assert first_action() == -3
 
 
 @pytest.mark.parametrize("double", [True, False])
-def test_runs_in_lanes_equal_runs_on_xla(double, every_step_is_large, monkeypatch):
+def test_runs_in_lanes_equal_runs_on_xla(double, monkeypatch):
     def study():
-        chunks._in_lanes.cache_clear()
         plant = sadp.plants.linear(A, B, x0=[1, 0], process_noise=0.3, delay=1)
         controller = sadp.pid([[0.3, 0.1]], u_min=-0.4, u_max=0.4)
         return sadp.monte_carlo(plant, controller, 0, 37, 40, limit=3, y_max=1.0, points=7)
 
     with jax.enable_x64(double):
-        found, _ = study(), chunks._inspect.cache_clear()
-        assert chunks._in_lanes.cache_info().currsize == 1 and chunks._compile.cache_info().currsize == 0
+        found = study()
+        assert sadp.how_it_ran() == ("C", "")
         monkeypatch.setenv(toolchain.SWITCH, "0")
         expected = study()
+        assert sadp.how_it_ran().engine == "XLA" and "no C compiler" in sadp.how_it_ran().reason
     chunks._compile.cache_clear()
     assert 0 < found.diverged.sum() < 37
     for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-9 if double else 1e-3, atol=1e-14 if double else 1e-5)
+
+
+ENDLESS = """
+import os, signal, threading, jax, sadp_jax as sadp
+from sadp_jax.compiler import library
+run = library.Function._run
+def interrupted_soon(*arguments):
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    library.Function._run = run
+    run(*arguments)
+plant = sadp.plants.from_function(lambda x, u: jax.lax.while_loop(lambda x: x[0] < 2, lambda x: -x, x), [1.0], 1)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for study in (sadp.simulate, sadp.monte_carlo):
+    library.Function._run = interrupted_soon
+    try:
+        study(plant, sadp.pid(1.0), 0, steps=5)
+    except KeyboardInterrupt:
+        print("stopped")
+"""
+
+
+def test_ctrl_c_stops_a_loop_that_never_ends():
+    done = subprocess.run([sys.executable, "-c", ENDLESS], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["stopped"] * 2, done.stderr

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.optimize
 
 import sadp_jax as sadp
-from sadp_jax.simulation import chunks
+from sadp_jax.simulation import chunks, lanes
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests/data"
@@ -20,7 +20,7 @@ def unit_cost(n=2, m=1):
 
 
 def studies_compiled():
-    return chunks._compile.cache_info().misses + chunks._in_lanes.cache_info().misses
+    return chunks._compile.cache_info().misses + lanes.translate.cache_info().misses
 
 
 def lqr(A, B, Q=None, R=None):

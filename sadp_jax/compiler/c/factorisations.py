@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 LARGEST = 12
+NAMES = ("lu", "cholesky", "triangular_solve")
 
 
 def _lu(a: Array) -> tuple[Array, Array, Array]:

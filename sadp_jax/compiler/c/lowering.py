@@ -26,7 +26,7 @@ from sadp_jax.compiler.c.graph import (
     Variable,
 )
 
-_UNCHANGED = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "name", "sharding_constraint"}
+_UNCHANGED = {"copy", "stop_gradient", "optimization_barrier", "device_put", "name", "sharding_constraint"}
 
 # The parameters that are either translated or known to change no result. Any other that is set leaves a program to XLA.
 _UNDERSTOOD = {
@@ -121,13 +121,17 @@ class _Lowering(Builder):
         if name in _UNCHANGED:
             return operands
         if unknown := [key for key, value in params.items() if key not in _UNDERSTOOD and value is not None]:
-            name = f"{name} with {unknown[0]}"
+            name = f"{name} with the parameter {unknown[0]}" if self._is_known(name) else name
         elif all(_type(var.aval.dtype) is not None for var in (*equation.invars, *equation.outvars)):
             if not any(aval.size for aval in avals):
                 return [self.constant(0, _type(aval.dtype), aval.shape) for aval in avals]
             if (made := self._translate(name, avals[0].shape, operands, params)) is not None:
                 return [made] if isinstance(made, Node) else made
         return [Foreign(tuple(aval.shape), _type(aval.dtype) or BOOL, [], f"the operation {name}") for aval in avals]
+
+    def _is_known(self, name: str) -> bool:
+        tables = scalars.OPERATIONS, expansions.EXPANSIONS, primitives.REDUCTIONS, factorisations.NAMES
+        return hasattr(self, f"_on_{name}") or any(name in table for table in tables)
 
     def _translate(self, name: str, shape: Shape, operands: list[Node], params: dict[str, Any]) -> Any:
         if method := getattr(self, f"_on_{name}", None):
@@ -136,7 +140,7 @@ class _Lowering(Builder):
             return self.reduce(primitives.REDUCTIONS[name], operands[0], params["axes"])
         if name in expansions.EXPANSIONS:
             return self._expand(partial(expansions.EXPANSIONS[name], **params), operands)
-        if name in ("lu", "cholesky", "triangular_solve"):
+        if name in factorisations.NAMES:
             unrolled = factorisations.expansion(name, operands[0].shape, params)
             return unrolled and self._expand(unrolled, operands)
         if name in scalars.OPERATIONS:

@@ -66,7 +66,7 @@ class Nest:
     """Writes statements into the loops that are open."""
 
     def __init__(self, lanes: Lanes | None, hinted: bool) -> None:
-        self._hinted = hinted
+        self.hinted = hinted
         self.lanes: Any = lanes
         self.memory = Memory()
         self.levels: list[list[str]] = [[]]  # the lines of the present block, and of each open loop over entries
@@ -123,7 +123,7 @@ class Nest:
         yield Index.of(Term(i, INDEX, len(self.levels) - 1))
         self._known.pop()
         body = self.levels.pop()
-        if self._hinted and not any(line.startswith("for (int i") for line in body):
+        if self.hinted and not any(line.startswith("for (int i") for line in body):
             self.levels[-1] += self._hint(length, len(body), simd)
         self.levels[-1] += [f"for (int {i} = 0; {i} < {length}; {i}++) {{", *(f"  {line}" for line in body), "}"]
 

@@ -30,6 +30,7 @@ from sadp_jax.compiler.c.schedule import Schedule
 
 LONG_ROW = 8  # from this length on, a sum of rows is faster row by row than entry by entry
 LARGE = 16  # entries
+BRIEF = 64  # rounds of a loop that need not look out for Ctrl-C
 
 
 class Code(NamedTuple):
@@ -61,7 +62,7 @@ def write(
 ) -> Code:
     """`buffers` names the arguments and the results. Those that vary hold a vector of `lanes` in each entry.
 
-    Code that is `hinted` has pragmas for GCC and Clang.
+    Code that is `hinted` has pragmas for GCC and Clang, and calls the macro RETURN_IF_INTERRUPTED in long loops.
     """
     varying = [variable for variable, buffer in buffers.items() if buffer.varying]
     writer = _Writer(Schedule(program, varying), Nest(lanes, hinted), buffers)
@@ -127,6 +128,8 @@ class _Writer:
             [self._any(going.name, going.varying)] if going else []
         )
         with self.nest.repeating(f"for (int {k} = 0; {' && '.join(tests)}; {k}++)"):
+            if self.nest.hinted and (loop.length is None or loop.length > BRIEF):
+                self.nest.line("RETURN_IF_INTERRUPTED;")
             self.block(loop.body, self.nest.load(going, Index()) if going and going.varying else None)
 
     def _branch(self, branch: Branch) -> None:
