@@ -17,8 +17,9 @@ from benchmarks import options
 # Each group is a module of benchmarks/, and each of its parts a function there.
 PARTS = {
     "speed": {
-        "act": "One call of an agent and of its export, beside TinyMPC and do-mpc",
-        "lags": "One call with many lags",
+        "recommended": 'One call with lags="auto", with limits and a backup and without, beside TinyMPC and do-mpc',
+        "study": 'Monte Carlo runs with lags="auto"',
+        "act": "One call with no lags, of an agent and of its export, beside TinyMPC and do-mpc",
         "start": "A new process, up to its first action",
         "boeing": "Monte Carlo runs of the practical controller, beside NumPy and SciPy",
         "published": "Monte Carlo runs of sADP-Q, beside Numba, literal JAX and NumPy",
@@ -101,7 +102,7 @@ def main() -> None:
     parser.add_argument("--list", action="store_true", help="show the parts, and run none")
     parser.add_argument("--quick", action="store_true", help="only check that the parts run; the figures mean nothing")
     parser.add_argument("--figures", type=Path, default=options.figures, metavar="DIR", help="where pictures go")
-    parser.add_argument("--against", default=options.against, metavar="COMMIT", help="the code to compare speed with")
+    parser.add_argument("--against", metavar="COMMIT", help="also time the code of this commit")
     parser.add_argument("--repeats", type=int, help="timed turns of each contender")
     parser.add_argument("--cpu-time", action="store_true", help="count processor time, which suits a busy machine")
     arguments = vars(parser.parse_args())

@@ -8,7 +8,7 @@ T = TypeVar("T")
 SEED = 20_000  # the defaults were tuned on others
 quick = False
 figures = Path("results/benchmark")
-against = "9b8c1b5"
+against: str | None = None
 repeats: int | None = None
 cpu_time = False
 

@@ -1,4 +1,4 @@
-"""Speed, beside peers and beside the released code, which is taken from the repository's history.
+"""Speed, beside peers and, if asked, beside the code of an earlier commit.
 
 Each contender has a process of its own, pinned to its cores, and those that are compared take turns, so that a busy
 spell of the machine slows them all.
@@ -58,9 +58,11 @@ class Turn(NamedTuple):
 
 
 def since_release(contender: Contender, without_c: bool = True) -> list[Contender]:
-    """The released code, the present code, and that on a machine with no C compiler."""
+    """The code of --against, the present code, and that on a machine with no C compiler."""
     bare = contender._replace(name=f"{contender.name}, no C compiler", compiler=False)
-    return [contender._replace(name=f"{contender.name}, released", released=True), contender] + [bare] * without_c
+    return [contender._replace(name=f"{contender.name}, at {options.against}", released=True), contender] + [
+        bare
+    ] * without_c
 
 
 def new_process(name: str, *arguments: str, cached: bool = False) -> Contender:
@@ -92,12 +94,15 @@ GROUPS = {
             Contender("do-mpc", partial(work.bounded, "do_mpc"), 1, CALLS, needs="do_mpc"),
         ]
     ),
-    "lags": Group(
+    "recommended": Group(
         [
-            *since_release(Contender("24 lags", partial(work.lagged, 24), 1, 200)),
-            Contender('lags="auto"', partial(work.lagged, "auto"), 1, 200),
+            *since_release(Contender("limits and a backup", partial(work.lagged, "guarded"), 1, CALLS)),
+            *since_release(Contender("bounds alone", partial(work.lagged, "bounded"), 1, CALLS), False),
+            Contender("TinyMPC", partial(work.lagged, "tinympc"), 1, CALLS, needs="tinympc"),
+            Contender("do-mpc", partial(work.lagged, "do_mpc"), 1, CALLS // 5, needs="do_mpc"),
         ]
     ),
+    "study": Group(since_release(Contender("monte_carlo", work.lagged_study, 64, 1000), False), repeats=3),
     "gradcheck": Group(
         since_release(new_process("sadp gradcheck", "-m", "sadp_jax", "gradcheck"), False), repeats=1, warms_up=False
     ),
@@ -212,14 +217,14 @@ def compare(group: Group) -> None:
     print(f"Python {platform.python_version()}, JAX {metadata.version('jax')}, float64. The median (and the range).\n")
     if missing := [one.needs for one in group.contenders if not importlib.util.find_spec(one.needs)]:
         print(f"Not installed, and left out: {', '.join(missing)}\n")
-    present = [one for one in group.contenders if one.needs not in missing]
+    present = [one for one in group.contenders if one.needs not in missing and (options.against or not one.released)]
     group = group._replace(contenders=present, repeats=options.repeats or size(group.repeats, 1))
     with tempfile.TemporaryDirectory() as release:
         if options.quick:  # a few runs have too much noise for their costs to be compared
             present = [one for one in present if one.compiler and not one.released]
             small = [one._replace(runs=min(one.runs, 2), steps=min(one.steps, 100)) for one in present]
             group = group._replace(contenders=small, same_algorithm=False)
-        else:
+        elif options.against:
             unpack(options.against, release)
         report(group, measure(group, release, processor_time if options.cpu_time else time.perf_counter))
 

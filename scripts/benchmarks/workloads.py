@@ -183,9 +183,20 @@ def bounded(kind: str, runs: int, steps: int) -> Work:
     return _closed_loop(act, system, slice(None), 0.25, steps)
 
 
-def lagged(lags: int | str, runs: int, steps: int) -> Work:
-    """One input, two samples of dead time, two lags in a row and one output."""
+def lagged(kind: str, runs: int, steps: int) -> Work:
+    """One input, two samples of dead time, two lags in a row and one output. The peers are told the whole state."""
     sadp, Q, R = library(), np.eye(1), 0.1 * np.eye(1)
-    A = np.array([[0, 0, 0, 0], [1, 0, 0, 0], [0, 0.3, 0.7, 0], [0, 0, 0.2, 0.8]])
-    agent = sadp.Agent(sadp.controller(sadp.quadratic_cost(Q, R), -2, 2, lags=lags))
-    return _closed_loop(agent.act, (A, np.eye(4, 1), Q, R), slice(3, None), 0.05, steps)
+    A, B = np.array([[0, 0, 0, 0], [1, 0, 0, 0], [0, 0.3, 0.7, 0], [0, 0, 0.2, 0.8]]), np.eye(4, 1)
+    if hasattr(mpc, kind):
+        system = A, B, np.diag([0, 0, 0, 1.0]), R
+        return _closed_loop(getattr(mpc, kind)(*system, bound=2.0, horizon=30), system, slice(None), 0.05, steps)
+    backup = sadp.pid(0.5, 0.08, u_min=-2, u_max=2)
+    guards = {"y_min": -0.5, "y_max": 0.5, "du_max": 0.5, "move_weight": 0.1, "backup": backup}
+    controller = sadp.controller(sadp.quadratic_cost(Q, R), -2, 2, lags="auto", **guards if kind == "guarded" else {})
+    return _closed_loop(sadp.Agent(controller).act, (A, B, Q, R), slice(3, None), 0.05, steps)
+
+
+def lagged_study(runs: int, steps: int) -> Work:
+    sadp, reference = library(), np.resize(np.repeat([1.0, 2, 0, 1], 250), steps)
+    plant, controller = sadp.plants.delayed_lag(), sadp.controller(sadp.quadratic_cost(100, 1), -3, 3, lags="auto")
+    return lambda _: sadp.monte_carlo(plant, controller, 0, runs, steps, reference=reference).total_cost
