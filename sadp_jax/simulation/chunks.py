@@ -24,8 +24,8 @@ from sadp_jax.simulation.tally import Chunk, conclude
 
 # Runs in a chunk on one device.
 CPU_SMALL = 64  # the state of 64 entrywise runs stays in the first two levels of cache
-CPU_LANES = (32, 128)  # a few vectors of them, to outweigh the calls around the C; more beyond MANY runs
-MANY = 2048
+CPU_LANES = (32, 64)  # a few vectors of them, to outweigh the calls around the C; more beyond MANY runs
+MANY = 128
 CPU_LARGE = 8  # these run one after another, so a chunk only has to outweigh its dispatch
 CPU_BYTES = 2**24  # of recorded signals
 ACCELERATOR = 2**16
