@@ -84,6 +84,11 @@ class Agent:
         self._controller, self._acted, self._lock = controller, False, threading.RLock()
         self._buffer = np.asarray(self._programs.start(controller, key))
 
+    def __copy__(self) -> "Agent":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _lock=threading.RLock())  # a step replaces the buffer, and never writes into it
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         # JAX would round its own arrays to the precision of the process that unpickles them.
         plain = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, Array) else leaf, self._controller)
@@ -175,6 +180,18 @@ class Agent:
     def load(self, path: str | os.PathLike[str]) -> None:
         """Go on, bit for bit, from a file that an agent with the same controller saved."""
         self._store(self._controller, checkpoint.load(Path(path), self._controller, self.state))
+
+    @_guarded
+    def adopt(self, source: "Agent | str | os.PathLike[str]") -> None:
+        """Go on from another agent or its file, although bounds, limits, weights, the horizon or the backup differ.
+
+        Its model must have the same sizes and lags. What has no counterpart there stays as it is here.
+        """
+        if isinstance(source, Agent):
+            arrays, name = checkpoint.arrays_of(source.state), "the other agent"
+        else:
+            arrays, name = checkpoint.read(Path(source), self._controller, self.state), str(source)
+        self._store(self._controller, checkpoint.adopted(arrays, self.state, name))
 
     @_guarded
     def export(

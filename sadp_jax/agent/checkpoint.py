@@ -1,6 +1,8 @@
 """The agent's file: its state, and a description of the controller that the state belongs to."""
 
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +21,35 @@ def _same(saved: np.ndarray | None, own: np.ndarray) -> bool:
     return np.allclose(saved, own, 1e-6, 0, equal_nan=True) if own.dtype.kind == "f" else np.array_equal(saved, own)
 
 
+@lru_cache(maxsize=2)  # a loop that saves now and then should not evaluate its cost each time
+def _settings(controller: Controller) -> dict[str, Any]:
+    return dict(stored.settings(controller))
+
+
+def arrays_of(state: ControllerState) -> dict[str, Any]:
+    """A state by its stored names."""
+    return {name: _plain(leaf) for name, leaf in stored.leaves(state).items()}
+
+
+def _plain(leaf: Any) -> Any:
+    return jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
+
+
 def save(path: Path, controller: Controller, state: ControllerState) -> None:
     """Write the file atomically."""
-    leaves = stored.leaves(state).items()
-    arrays = {name: jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf for name, leaf in leaves}
-    arrays |= {f"controller.{name}": setting for name, setting in stored.settings(controller)}
-    storage.write_archive(path, "agent", {}, arrays)
+    settings = {f"controller.{name}": setting for name, setting in _settings(controller).items()}
+    storage.write_archive(path, "agent", {}, arrays_of(state) | settings)
 
 
 def _require_settings(path: Path, controller: Controller, saved: dict[str, np.ndarray], *, complete: bool) -> None:
-    for name, setting in stored.settings(controller):
+    for name, setting in _settings(controller).items():
         there, here = saved.get(name), np.asarray(setting)
         if (complete or there is not None) and not _same(there, here):
             values = f" ({there} there, {here} here)" if there is not None and max(there.size, here.size) == 1 else ""
             name = name.removeprefix("actor.constraints.")
             raise ValueError(
                 f"{path} was saved with a different controller: its {name} differs{values}. "
-                "To change a number, load with the old one and then assign to agent.controller"
+                "To go on with other settings, use agent.adopt"
             )
 
 
@@ -62,10 +76,37 @@ def load(path: Path, controller: Controller, like: ControllerState) -> Controlle
         _require_settings(path, controller, saved, complete=True)
     if version < 3:
         arrays |= _migrated(path, version, arrays, controller, like)
-    leaves = []
-    for name, leaf in stored.leaves(like).items():
-        plain = jax.random.key_data(leaf) if is_key(leaf.dtype) else leaf
-        if (arrays[name].shape, arrays[name].dtype) != (plain.shape, plain.dtype):
-            raise ValueError(f"{path} is damaged: its {name} has the wrong shape or type")
-        leaves.append(jax.random.wrap_key_data(jnp.asarray(arrays[name])) if is_key(leaf.dtype) else arrays[name])
+    if wrong := [name for name, leaf in arrays_of(like).items() if not _fits(arrays[name], leaf)]:
+        raise ValueError(f"{path} is damaged: its {wrong[0]} has the wrong shape or type")
+    return _state(arrays, like)
+
+
+def _fits(saved: Any, own: Any) -> bool:
+    return saved is not None and (saved.shape, saved.dtype) == (own.shape, own.dtype)
+
+
+def _state(arrays: dict[str, Any], like: ControllerState) -> ControllerState:
+    named = stored.leaves(like).items()
+    leaves = [
+        jax.random.wrap_key_data(jnp.asarray(arrays[n])) if is_key(leaf.dtype) else arrays[n] for n, leaf in named
+    ]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def read(path: Path, controller: Controller, like: ControllerState) -> dict[str, Any]:
+    """The arrays of a file, whatever settings it was saved with."""
+    header, arrays = storage.read_archive(path, "agent")
+    return arrays | (_migrated(path, header["version"], arrays, controller, like) if header["version"] < 3 else {})
+
+
+def adopted(arrays: dict[str, Any], blank: ControllerState, source: str) -> ControllerState:
+    """A new state, with all of an old one that still fits. The model must."""
+    own = arrays_of(blank)
+    model = stored.leaves(blank._replace(weights=None, stack=None, action=None, actor=None, backup=None))  # type: ignore
+    if wrong := [name for name in model if not _fits(arrays.get(name), own[name])]:
+        raise ValueError(
+            f"{source} has another kind of model, other sizes or lags, or another precision: see its {wrong[0]}"
+        )
+    if "actor.action" in arrays:  # for a stack of another length
+        own["actor.stack"] = np.broadcast_to(arrays["actor.action"], blank.stack.shape)
+    return _state({name: arrays[name] if _fits(arrays.get(name), leaf) else leaf for name, leaf in own.items()}, blank)

@@ -66,6 +66,7 @@ class SizeProbe(Rule[Model]):
             doubted = decision.report.infeasible & (grown < 1) & (problem.spec.probe > 0)
             decision = decision._replace(u=jnp.where(doubted, jnp.clip(decision.u, *tried), decision.u))
         probed = (problem.applied != problem.previous).any() | (state.unseen > 0)
+        probed &= (jnp.abs(problem.sent - problem.applied) <= problem.spec.probe / 2).all()  # and not overridden
         unseen = ~(changed | problem.resting.any()) * (grown >= 1) * (state.unseen + (probed & read))
         enlarged = jnp.clip(state.enlarged + (unseen >= self.patience) - self.forgetting * changed, 0, self.largest)
         grown = jnp.minimum(grown + jnp.where(problem.evidence.lost.all(), 0, 1 / self.growing), 1)
