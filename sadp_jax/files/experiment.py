@@ -3,8 +3,7 @@
 import os
 import tomllib
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ import numpy as np
 
 from sadp_jax import capacity, checks, plants
 from sadp_jax.control.controller import Controller
-from sadp_jax.control.cost import Cost, quadratic_cost
 from sadp_jax.files import controllers as controller_tables
 from sadp_jax.files import plant as plant_table
 from sadp_jax.files import schema
@@ -83,63 +81,55 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any] | Experim
     if isinstance(source, Mapping):
         return _build(source, NamedFiles(Path.cwd()))
     path = Path(source)
-    text = read_text(path, max_bytes=capacity.EXPERIMENT_BYTES)
-    with _place(str(path)):
-        try:
-            contents = tomllib.loads(text)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise ValueError(f"not valid TOML: {error}") from None
+    contents = read_toml(path)
+    with schema.place(str(path)):
         return _build(contents, NamedFiles(path.resolve().parent))
 
 
-@contextmanager
-def _place(name: str) -> Iterator[None]:
+def read_toml(path: Path) -> dict[str, Any]:
+    """A file's tables, unchecked."""
+    text = read_text(path, max_bytes=capacity.EXPERIMENT_BYTES)
     try:
-        yield
-    except (ValueError, OSError) as error:
-        raise ValueError(f"{name}: {error}") from error
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path}: not valid TOML: {error}") from None
+
+
+def simulated_plant(file: Any, steps: int, files: NamedFiles) -> plants.Plant:
+    """From a file's `plant`, `noise` and `load`."""
+    with schema.place("plant"):
+        plant = plant_table.build(file.plant, files)
+    with schema.place("noise"):
+        plant = plant_table.with_noise(plant, file.noise)
+    before = 0.0 if plant.load is None else np.asarray(plant.load)[0]
+    return plant_table.with_load(plant, _schedule("load", file.load, steps, plant.n_loads, before))
 
 
 def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
     file = schema.validate(contents)
-    names = [table.name or table.scheme for table in file.controllers]
-    for number, (name, table) in enumerate(zip(names, file.controllers, strict=True), 1):
-        if names.count(name) > 1 and table.name:
-            raise ValueError(f"controllers[{number}].name {name!r} is used twice")
-        table.name = f"{name} {number}" if names.count(name) > 1 else name
+    controller_tables.named(file.controllers)
     given, settings = (plain_copy(file) for _ in range(2))
     if not file.load:
         del settings["load"]  # so that a study begun before there were loads has the same settings, and resumes
 
     with jax.enable_x64(file.precision == 64):
-        with _place("plant"):
-            plant = plant_table.build(file.plant, files)
-        with _place("noise"):
-            plant = plant_table.with_noise(plant, file.noise)
-        before = 0.0 if plant.load is None else np.asarray(plant.load)[0]
-        plant = plant_table.with_load(plant, _schedule("load", file.load, file.steps, plant.n_loads, before))
-        with _place("cost"):
-            cost, settings["cost"] = _cost(file.cost, plant, files)
-        settings["plant"] |= plant_table.defaults(file.plant, plant, files) | settings["plant"]
-        builders: dict[str, Callable[..., Controller]] = {}
-        controllers: dict[str, Any] = dict.fromkeys(table["name"] for table in settings["controllers"])
-        for number, table in sorted(enumerate(settings["controllers"], 1), key=lambda entry: "backup" in entry[1]):
-            with _place(f"controllers[{number}]"):
-                builders[table["name"]] = controller_tables.builder(table, settings, cost, plant, files, controllers)
-                controllers[table["name"]] = builders[table["name"]]()
-                controller_tables.fill_defaults(table, controllers[table["name"]])
-    _warn_of_likely_slips(settings, files)
+        plant = simulated_plant(file, file.steps, files)
+        given_plant = settings["plant"]
+        given_plant |= plant_table.defaults(file.plant, plant, files) | given_plant
+        loop = controller_tables.Loop(
+            plant.n_outputs, plant.n_inputs, given_plant.get("dt"), plant, given_plant.get("u0", 0)
+        )
+        with schema.place("cost"):
+            cost, settings["cost"] = controller_tables.cost(file.cost, loop, files)
+        controllers, builders = controller_tables.build(settings["controllers"], cost, loop, files)
+    _warn_of_late_entries(settings)
     levels = {"process": plant.process_noise, "measurement": plant.measurement_noise}
     settings["noise"] = {name: level.tolist() for name, level in levels.items() if level is not None} | given["noise"]
     reference = _schedule("reference", file.reference, file.steps, plant.n_outputs)
     return Experiment(settings, plant, controllers, reference, given, files, builders)
 
 
-def _warn_of_likely_slips(settings: dict[str, Any], files: NamedFiles) -> None:
-    period = settings["plant"].get("dt")
-    for file in (table["prior"]["file"] for table in settings["controllers"] if "file" in table.get("prior", ())):
-        if period and (learnt := files.model(file).dt) and not np.isclose(learnt, period, rtol=0.01, atol=0):
-            warnings.warn(f"the prior {file} has dt = {learnt:g}, but the plant has dt = {period:g}", stacklevel=1)
+def _warn_of_late_entries(settings: dict[str, Any]) -> None:
     for name in ("reference", "load"):
         for number, entry in enumerate(settings.get(name, ()), 1):
             if entry["step"] >= settings["steps"]:
@@ -155,21 +145,6 @@ def plain_copy(value: Any) -> Any:
     return [plain_copy(entry) for entry in value] if isinstance(value, list) else value
 
 
-def _cost(table: schema.CostTable, plant: plants.Plant, files: NamedFiles) -> tuple[Cost, dict[str, Any]]:
-    if table.function is not None:
-        schema.only(table.given(), "a function", ("function",))
-        return files.function(table.function), table.given()
-    weights = {}
-    for name, size in (("Q", plant.n_outputs), ("R", plant.n_inputs)):
-        value = np.asarray(table.given().get(name, getattr(plant.cost, name, 1.0)), float)
-        if value.shape not in ((), (size,), (size, size)):
-            raise ValueError(
-                f"{name} must be a number, {size} diagonal entries or {size}×{size}, got shape {value.shape}"
-            )
-        weights[name] = (value if value.ndim == 2 else np.diag(np.broadcast_to(value, size))).tolist()
-    return quadratic_cost(**weights), weights
-
-
 def _schedule(
     name: str, entries: list[schema.ScheduleEntry], steps: int, size: int, before: Any = 0.0
 ) -> np.ndarray | None:
@@ -178,7 +153,7 @@ def _schedule(
     capacity.require_memory(24 * size * steps, f"a {name} schedule of {steps:,} steps", "ask for fewer steps")
     schedule, last = np.full((steps, size), before, float), -1
     for number, entry in enumerate(entries, 1):
-        with _place(f"{name}[{number}]"), jax.enable_x64(True):
+        with schema.place(f"{name}[{number}]"), jax.enable_x64(True):
             if entry.step <= last:
                 raise ValueError(f"step must be later than the {last} before it, got {entry.step}")
             schedule[entry.step :], last = np.asarray(checks.vector("value", entry.value, size)), entry.step

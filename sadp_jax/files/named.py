@@ -1,5 +1,6 @@
 """The Python files and models that an experiment names."""
 
+import importlib
 import runpy
 import sys
 from collections.abc import Callable
@@ -45,6 +46,16 @@ class NamedFiles:
     def system(self, reference: Any) -> Any:
         """The python-control or SciPy system "file.py:name", likewise."""
         return self._defined(reference, "system", systems.is_system) if isinstance(reference, str) else reference
+
+    def anything(self, reference: str) -> Any:
+        """The object "file.py:name" likewise, or "module:name" from an installed package."""
+        module, _, name = reference.rpartition(":")
+        if module.endswith(".py"):
+            return self._defined(reference, "object", lambda _: True)
+        try:
+            return getattr(importlib.import_module(module), name)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"cannot import {reference}: {error}") from None
 
     def _defined(self, reference: str, kind: str, fits: Callable[[Any], bool]) -> Any:
         file, _, name = reference.rpartition(":")

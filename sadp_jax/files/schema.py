@@ -1,6 +1,8 @@
 """What an experiment file may hold, and error messages that say where it does not."""
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any, Literal, Union
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, create_model
@@ -90,6 +92,15 @@ def only(table: dict[str, Any], what: str, needed: tuple[str, ...], allowed: tup
         raise ValueError(f"{what} needs {' and '.join(missing)}")
     if extra := [key for key in table if key not in (*needed, *allowed)]:
         raise ValueError(f"{what} takes no {extra[0]}")
+
+
+@contextmanager
+def place(name: str) -> Iterator[None]:
+    """Say where in a file an error has its cause."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{name}: {error}") from error
 
 
 class PlantTable(Table):
@@ -209,6 +220,7 @@ TABLES: dict[str, type[Table]] = {
     "model": PriorTable,
     **CONTROLLER_TABLES,
 }
+LISTS = ("reference", "load", "measurements", "disturbances", "actuators", "schedule")
 _WANTED = {
     "int_type": "a whole number",
     "float_type": "a number",
@@ -219,23 +231,42 @@ _WANTED = {
 }
 
 
-def _unknown(key: str, table: str) -> str:
-    homes = [name for name, other in TABLES.items() if key in other.model_fields]
+# Words from other tools, and what this file calls them.
+_OTHER_WORDS = {
+    "C": "the matrix C is given as 'output'",
+    "ti": "give the integral gain, ki = kp / Ti",
+    "td": "give the derivative gain, kd = kp · Td",
+    "password": "put it in an environment variable, and name that as 'password_env'",
+}
+
+
+def _heading(table: str) -> str:
+    if table.endswith("Table") or table in LISTS:
+        return f"under [[{'controllers' if table.endswith('Table') else table}]]"
+    return f"under [{table}]" if table else "above the first table"
+
+
+def _unknown(key: str, table: str, tables: Mapping[str, type[Table]]) -> str:
+    homes = [name for name, other in tables.items() if key in other.model_fields]
     if table.endswith("Table") and any(home.endswith("Table") for home in homes):
         kinds = [home.removesuffix("Table").lower() for home in homes if home.endswith("Table")]
         listed = " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
         return f"is a setting of the {listed} scheme{'s' * (len(kinds) > 1 or 'published' in kinds)} only"
-    if (table, key) == ("plant", "C"):
-        return "is not a known key; the matrix C is given as 'output'"
-    hint = f"is not a known key; did you mean {checks.nearest(key, TABLES[table].model_fields)!r}?"
-    return hint + (f" ({key} itself belongs above the first table)" if "" in homes else "")
+    if advice := _OTHER_WORDS.get(key, _OTHER_WORDS.get(key.lower())):
+        return f"is not a known key; {advice}"
+    if homes:
+        return f"is not a key here: it belongs {' or '.join(list(dict.fromkeys(map(_heading, homes)))[:2])}"
+    known = tables[table].model_fields
+    if difflib.get_close_matches(key.lower(), [name.lower() for name in known], cutoff=0.55):
+        return f"is not a known key; did you mean {checks.nearest(key, known)!r}?"
+    return f"is not a known key; those here are {', '.join(known)}"
 
 
-def _explain(error: Any) -> str:
+def _explain(tables: Mapping[str, type[Table]], error: Any) -> str:
     path, kind = error["loc"], error["type"]
-    place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in path if not str(p).endswith("Table"))
+    where = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in path if not str(p).endswith("Table"))
     if kind == "extra_forbidden":
-        problem = _unknown(str(path[-1]), next((p for p in reversed(path[:-1]) if p in TABLES), ""))
+        problem = _unknown(str(path[-1]), next((p for p in reversed(path[:-1]) if p in tables), ""), tables)
     elif kind == "missing":
         problem = "is missing"
     elif kind == "value_error":
@@ -246,11 +277,11 @@ def _explain(error: Any) -> str:
         problem = (
             f"{error['msg'].replace('Input should', 'must').replace('List should', 'must')}, got {error['input']!r:.40}"
         )
-    return f"{place.lstrip('.')} {problem}"
+    return f"{where.lstrip('.')} {problem}"
 
 
-def validate(contents: Mapping[str, Any]) -> ExperimentFile:
-    """The file's tables, or a ValueError that lists what is wrong and where. Entries of a list count from 1."""
+def validate(contents: Mapping[str, Any], tables: Mapping[str, type[Table]] = TABLES) -> Any:
+    """The file as `tables[""]`, or a ValueError that lists what is wrong and where. Entries of a list count from 1."""
     version = contents.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
         raise ValueError(
@@ -261,8 +292,8 @@ def validate(contents: Mapping[str, Any]) -> ExperimentFile:
         if isinstance(table, Mapping) and "scheme" in table:  # first, as it decides which other keys are right
             checks.choice(f"controllers[{number}].scheme", table["scheme"], SCHEMES)
     try:
-        return ExperimentFile.model_validate(dict(contents))
+        return tables[""].model_validate(dict(contents))
     except ValidationError as error:
         # A mistyped key also leaves the right one missing, so it comes first.
         errors = sorted(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-        raise ValueError("; ".join(map(_explain, errors[:5]))) from None
+        raise ValueError("; ".join(_explain(tables, found) for found in errors[:5])) from None
