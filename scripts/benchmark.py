@@ -72,6 +72,10 @@ PARTS = {
         "objectives": "The three objectives, with a figure",
     },
     "tuning": {"beside_random_search": "Tuning by gradient, beside a random search with the same time"},
+    "live": {
+        "clock": "Ten minutes at 50 Hz over Modbus, with the page open",
+        "memory": "A million simulated steps",
+    },
     "cortex_m4": {"closed_loop": "The export on an emulated Cortex-M4F; it fails unless that fits and controls well"},
 }
 NAMES = {f"{group}.{part}": text for group, parts in PARTS.items() for part, text in parts.items()}

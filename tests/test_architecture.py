@@ -13,6 +13,7 @@ FLOORS = [
     "export",
     "agent",
     "files",
+    "live",
     "studies",
     "plots",
     "cli",

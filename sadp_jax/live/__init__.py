@@ -1,0 +1,1 @@
+"""Run a controller in real time on equipment: `sadp live` and `sadp watch`."""
