@@ -9,9 +9,10 @@ ALARMS = {
     "too_short": 'the model is too short for this plant: use lags = "auto", or a larger max_lags',
     "out_of_range": "a measurement is outside the controller's ranges",
 }
-WHILE_NOT_DRIVING = ("blind", "too_short", "out_of_range")  # the others judge actions that were not taken
+ALWAYS = ("blind", "too_short", "out_of_range")  # the others judge actions, which must have been taken
 
 
 def of_flags(flags: list[str], *, driving: bool) -> dict[str, str]:
     """The alarms, by the names of their flags."""
-    return {name: ALARMS[name] for name in (ALARMS if driving else WHILE_NOT_DRIVING) if name in flags}
+    names = ALWAYS if not driving else (*ALWAYS, "unresponsive") if "backup" in flags else ALARMS
+    return {name: ALARMS[name] for name in names if name in flags}
