@@ -13,11 +13,13 @@ from typing import NamedTuple
 from sadp_jax import fallback
 
 SWITCH = "SADP_CC"
-# -O2 takes three times as long. What it would gain is in the source's pragmas, and in the three flags after -O1.
+# -O2 takes three times as long. What it would gain is in the source's pragmas, and in the two flags after -O1.
 # With -fwrapv an index might wrap around, and GCC would gather a row entry by entry.
 FLAGS = (
-    *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fpeel-loops", "-fopenmp-simd", "-march=native"),
-    *("-fno-math-errno", "-fno-trapping-math", "-fPIC", "-w"),
+    *("-O1", "-fstrict-aliasing", "-fexpensive-optimizations", "-fopenmp-simd", "-march=native"),
+    # Without these, the partial sums of a SIMD reduction stay in memory, which makes it seven times as slow.
+    *("-fpeel-loops", "--param=max-completely-peel-times=8", "--param=max-completely-peeled-insns=60"),
+    *("--param=max-peel-times=0", "-fno-math-errno", "-fno-trapping-math", "-fPIC", "-w"),
 )
 
 
