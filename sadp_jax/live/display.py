@@ -16,7 +16,7 @@ DRIVERS = {
     "learner": "the learner drives",
     "backup": "the backup drives",
     "operator": "the operator drives",
-    "safe values": "the actuators have their safe values",
+    "safe values": "the safe values are sent",
     "nobody": "nothing is written",
 }
 

@@ -11,7 +11,7 @@ from sadp_jax.control.report import FLAGS
 from sadp_jax.live import alarms, orders, signals
 from sadp_jax.live.clock import Clock
 from sadp_jax.live.connection import Connection
-from sadp_jax.live.links import Status
+from sadp_jax.live.links import RETAINED, UNSENT, Status
 from sadp_jax.live.outputs import Command, Outputs
 from sadp_jax.live.rig import Rig
 from sadp_jax.live.schema import MODES, Point
@@ -56,6 +56,7 @@ class Loop:
         self.held, self.share = self.outputs.safe.copy(), 0.0  # where a handover began, and how far it has come
         self.unread, self.last_mode, self.elapsed = math.inf, "", 0.0  # the last is from runs before this one
         self.faults: dict[str, str] = {}  # the alarms of the other threads
+        self.beat, self.defiance = 0, dict.fromkeys(self.outputs.relays, 0)  # samples in which a relay has not followed
         self.use(rig, agent)
 
     def use(self, rig: Rig, agent: Agent) -> None:
@@ -104,21 +105,40 @@ class Loop:
         points = [*sensors, *backs.values(), *self.remote.values()]
         seconds = min(self._until(READING), LONGEST_READING)
         found = zip(points, self.connection.read(points, seconds), strict=True)
-        values = iter([self.inspector.value(point, reading, self.clock.time) for point, reading in found])
+        setpoints = [measurement.setpoint_from for measurement in self.file.measurements]
+        values = iter(
+            self.inspector.value(point, reading, self.clock.time, may_be_retained=any(point is p for p in setpoints))
+            for point, reading in found
+        )
         readings, applied = [next(values) for _ in sensors], self.sent.copy()
         faults = {sensor.name: value.fault for sensor, value in zip(sensors, readings, strict=True)}
         for i in backs:
-            actuator, value = actuators[i], next(values)
-            # A relay's state at one moment is not its mean, and a stuck one is found by its lost effect.
-            if np.isnan(applied[i]) or not actuator.relay:
-                applied[i] = self.outputs.read_back(i, value)
-            if np.isnan(applied[i]) and (actuator.readback or self.last_mode == "advise"):
-                faults[f"the read-back of {actuator.name}"] = value.fault or "is neither on nor off"
+            value = self.outputs.read_back(i, next(values))
+            applied[i], fault = self._relay_reading(i, value) if actuators[i].relay else value[:2]
+            if actuators[i].readback or self.last_mode == "advise":
+                faults[f"the read-back of {actuators[i].name}"] = fault
+        remote = dict(zip(self.remote, values, strict=True))
+        faults |= {
+            f"the link's {key}": v.fault
+            for key, v in remote.items()
+            if v.raw is None and v.fault not in (UNSENT, RETAINED)
+        }
         if self.connection.fault:
             raised["link"] = f"the link is down: {self.connection.fault}"
         else:
             raised |= {f"unread {name}": f"{name} {fault}" for name, fault in faults.items() if fault}
-        return np.array([value.number for value in readings]), applied, dict(zip(self.remote, values, strict=True))
+        return np.array([value.number for value in readings]), applied, remote
+
+    def _relay_reading(self, i: int, value: signals.Value) -> tuple[float, str]:
+        """Its state at one moment is not its mean, so while the loop drives it that is only compared."""
+        relay, is_on = self.outputs.relays[i], bool(value.number == self.outputs.upper[i])
+        if np.isnan(self.sent[i]):
+            relay.switch(relay.is_on if value.fault else is_on, self.clock.time)
+            return value[:2]
+        self.defiance[i] = (self.defiance[i] + 1) * (not value.fault and is_on != relay.is_on)
+        if self.defiance[i] > 2:
+            return value.number, f"stays {'on' if is_on else 'off'} against its command"
+        return self.sent[i], value.fault
 
     def _obey(self, remote: dict[str, signals.Value], raised: dict[str, str]) -> tuple[str, np.ndarray]:
         """The mode, and the setpoints now and as far ahead as the controller looks."""
@@ -127,7 +147,7 @@ class Loop:
             self.orders.offer("schedule", key, value, mark)
         for key, value in remote.items():
             if (order := self._order(key, value)) is not None:
-                self.orders.offer("link", key, order)
+                self.orders.offer("link", key, order, value.mark)
             elif value.raw is not None:
                 raised[f"refused {key}"] = f"the link's {key}, {value.raw!r:.30}, is not valid and is ignored"
         keys = [f"setpoint {measurement.name}" for measurement in self.file.measurements]
@@ -172,20 +192,20 @@ class Loop:
     def _decide(self, mode: str, advice: np.ndarray, applied: np.ndarray, flags: list[str]) -> tuple[np.ndarray, str]:
         """What the actuators are to hold, and on whose word."""
         outputs, values = self.outputs, self.orders.values
-        manual = [f"manual {actuator.name}" for actuator in self.file.actuators]
         if mode != self.last_mode or (mode == "auto" and not self.share):
-            self.held, self.share = np.where(np.isnan(applied), self.held, applied), 0
-        if mode == "manual" and self.last_mode not in ("manual", ""):  # it holds until a manual value is changed
-            values |= dict(zip(manual, self.held.tolist(), strict=True))
+            known = np.where(np.isnan(self.sent), applied, self.sent)
+            self.held, self.share = np.where(np.isnan(known), self.held, known), 0
+        for i, actuator in enumerate(self.file.actuators):
+            key = f"manual {actuator.name}"
+            if mode != "manual":  # so that a change to manual holds the actuator, unless a value comes with it
+                values[key] = None
+            elif (value := actuator.manual if values[key] is None and not self.last_mode else values[key]) is not None:
+                self.held[i] = value
         if mode == "advise":
             return applied, "nobody"
         if mode == "manual":
-            self.held = np.array(
-                [held if values[key] is None else values[key] for key, held in zip(manual, self.held, strict=True)]
-            )
-            return np.where(
-                self.held == outputs.safe, self.held, np.clip(self.held, outputs.lower, outputs.upper)
-            ), "operator"
+            bounded = np.clip(self.held, outputs.lower, outputs.upper)
+            return np.where(self.held == outputs.safe, self.held, bounded), "operator"
         if np.isnan(advice).any() or ("blind" in flags and self.unread):
             self.held, self.share = outputs.safe.copy(), 0
             return self.held, "safe values"
@@ -196,16 +216,19 @@ class Loop:
 
     def _write(self, sample: Sample, u: np.ndarray) -> Sample:
         outputs, commands, meant = self.outputs, list[Command](), np.nan * u
-        if sample.mode != "advise":
+        if sample.driver == "safe values":
+            commands, meant = outputs.safe_commands(), u.copy()
+        elif sample.mode != "advise":
             commands, meant = outputs.commands(u)
         elif outputs.driven:  # a relay has no value that could be left as it is
             commands = outputs.safe_commands(relays_only=True)
         count = len(commands)
-        if self.file.heartbeat and sample.mode != "advise":
-            commands.append((self.file.heartbeat, self.clock.tick % 2))
+        if self.file.heartbeat and sample.mode != "advise" and np.isfinite(self.sent).all():  # commands get through
+            self.beat = 1 - self.beat
+            commands.append((self.file.heartbeat, self.beat))
         if self.file.status:
             commands.append((self.file.status, status(self.rig, sample)))
-        faults = self.connection.write(commands, self._until(WRITING)) if commands else []
+        faults = outputs.send(commands, self._until(WRITING))
         for (point, _), fault in zip(commands, faults, strict=True):
             if fault and not self.connection.fault:
                 name = getattr(point, "name", "the heartbeat" if point is self.file.heartbeat else "the status")

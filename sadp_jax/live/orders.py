@@ -34,6 +34,7 @@ class Orders:
         self.values, self.seen = values or {}, seen or {}
 
     def offer(self, source: str, key: str, value: Any, mark: str = "") -> None:
-        """Take a value if it is not the one that this source gave last time."""
-        if self.seen.get(place := f"{source}: {key}") != [mark, value]:
+        """Take a value if it is not the one that this source gave last time, or has a new mark."""
+        last = self.seen.get(place := f"{source}: {key}")
+        if last is None or last[1] != value or mark not in ("", last[0]):
             self.seen[place], self.values[key] = [mark, value], value

@@ -35,50 +35,56 @@ class Outputs:
         usual = (self.lower[i], self.upper[i])[is_on] if self.simulated else int(is_on)
         return usual if (own := given.on if is_on else given.off) is None else own
 
-    def _switch(self, i: int, is_on: bool) -> Command:
-        self.relays[i].switch(is_on, self.clock.time)
-        return self.actuators[i], self._state(i, is_on)
-
-    def read_back(self, i: int, value: signals.Value) -> float:
+    def read_back(self, i: int, value: signals.Value) -> signals.Value:
         """An actuator's reading in the controller's units."""
-        if i not in self.relays:
-            return value.number
-        states = {signals.number(self._state(i, on)): on for on in (False, True)} | {
-            self._state(i, on): on for on in (False, True)
-        }
-        is_on = (
-            states.get(value.raw, states.get(signals.number(value.raw)))
-            if isinstance(value.raw, str | int | float)
-            else None
-        )
-        return math.nan if is_on is None else (self.lower[i], self.upper[i])[is_on]
+        lower, upper = self.lower[i], self.upper[i]
+        if value.raw is None or (i not in self.relays and math.isnan(value.number)):
+            return value
+        if i not in self.relays:  # another controller may have wider bounds, but not much wider
+            is_near = value.number == self.safe[i] or abs(2 * value.number - upper - lower) <= 3 * (upper - lower)
+            return value if is_near else signals.Value(fault=f"is {value.number:.6g}, far outside u_min and u_max")
+        for is_on in (False, True):
+            if value.raw == (state := self._state(i, is_on)) or signals.number(value.raw) == signals.number(state):
+                return signals.Value((lower, upper)[is_on])
+        return signals.Value(fault=f"is neither on nor off: {value.raw!r:.30}")
 
     def commands(self, u: np.ndarray) -> tuple[list[Command], np.ndarray]:
         """One for each actuator, and the values that they stand for."""
-        commands, meant, self.switches, self.driven = [], np.array(u), [], True
+        commands, meant, self.switches, self.driven = list[Command](), np.array(u), [], True
         for i, actuator in enumerate(self.actuators):
             if i in self.relays:
                 duty = (u[i] - self.lower[i]) / (self.upper[i] - self.lower[i])
                 (_, is_on), *later = self.relays[i].plan(duty, self.clock.time, self.clock.dt)
                 self.switches += [(at, i, state) for at, state in later]
-                commands.append(self._switch(i, is_on))
+                commands.append((actuator, self._state(i, is_on)))
             else:
                 raw, meant[i] = signals.encoded(actuator, float(u[i]))
                 commands.append((actuator, raw))
         return commands, meant
 
+    def send(self, commands: list[Command], seconds: float) -> list[str]:
+        """`Connection.write`. A relay's least times count from when it is known to have switched."""
+        faults = self.connection.write(commands, seconds) if commands else []
+        now = self.clock.time - min(self.clock.left(self.clock.time), 0) * (self.clock.speed == 1)
+        for (point, raw), fault in zip(commands, faults, strict=True):
+            for i, relay in self.relays.items():
+                if point is self.actuators[i] and not fault:
+                    relay.switch(bool(raw == self._state(i, True)), now)
+        return faults
+
     def switch_relays(self) -> None:
-        """Make the switches before the next sample. If one is lost, that sample sends the state again."""
+        """Make the switches before the next sample. If one is lost, that sample makes it."""
         switches, self.switches = sorted(self.switches), []
         for at, i, is_on in switches:
             if self.clock.wait(at):
-                self.connection.write([self._switch(i, is_on)], self.clock.left((self.clock.tick + 1) * self.clock.dt))
+                seconds = self.clock.left((self.clock.tick + 1) * self.clock.dt)
+                self.send([(self.actuators[i], self._state(i, is_on))], seconds)
 
     def safe_commands(self, *, relays_only: bool = False) -> list[Command]:
         """A relay goes to its safe state at once, whatever its least times."""
-        self.switches = []
+        self.switches, self.driven = [], True
         return [
-            self._switch(i, bool(a.safe == self.upper[i])) if i in self.relays else (a, signals.encoded(a, a.safe)[0])
+            (a, self._state(i, bool(a.safe == self.upper[i])) if i in self.relays else signals.encoded(a, a.safe)[0])
             for i, a in enumerate(self.actuators)
             if i in self.relays or not relays_only
         ]

@@ -3,8 +3,8 @@
 import datetime
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import permutations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from sadp_jax.files import experiment, schema
 from sadp_jax.files.named import NamedFiles
 from sadp_jax.live import links, signals
 from sadp_jax.live.clock import Clock
-from sadp_jax.live.schema import TABLES, Point, RigFile
+from sadp_jax.live.schema import TABLES, Actuator, Point, RigFile
 from sadp_jax.plants import Plant
 
 # What an edit of the file may change while it runs.
@@ -86,6 +86,7 @@ class Rig:
             for place, point, written in self.points():
                 with schema.place(place):
                     link.check(point, written=written)
+            _check_overlaps(self, link)
             _check_actuators(self)
         return link
 
@@ -99,7 +100,7 @@ def load(path: Path, running: Rig | None = None) -> Rig:
         schema.only(file.link.given("kind"), f"a link of the kind {file.link.kind}", adapter.needed, adapter.allowed)
         plant = _plant(file, path.parent, files)
         rig = Rig(path, file, files, *_controller(file, plant, files), plant)
-        _settle_points(rig, adapter.pushed)
+        _settle_points(rig, adapter)
         _check_names(rig)
         _check_setpoints(file)
         if running:
@@ -138,6 +139,8 @@ def _controller(file: RigFile, plant: Plant | None, files: NamedFiles) -> tuple[
     backups = [table.get("backup") for table in tables]
     first = next((name for name in names if name not in backups), names[0])
     chosen = tables[names.index(checks.choice("controller", file.controller or first, names))]
+    if SCHEMES[chosen["scheme"]].kind == "reward":
+        raise ValueError("a rig gives no reward, so the scheme reward cannot run on one")
     k = len(file.disturbances)
     if "n_disturbances" in SCHEMES[chosen["scheme"]].arguments and chosen.setdefault("n_disturbances", k) not in (0, k):
         raise ValueError(f"n_disturbances is {chosen['n_disturbances']}, but the file has {k} disturbances")
@@ -152,24 +155,30 @@ def _controller(file: RigFile, plant: Plant | None, files: NamedFiles) -> tuple[
     return controller_tables.build(tables, cost, loop, files)[0][chosen["name"]], chosen["scheme"]
 
 
-def _settle_points(rig: Rig, pushed: bool) -> None:
+def _settle_points(rig: Rig, adapter: type[links.Link]) -> None:
     """Fill in what a point leaves out."""
-    file, taken = rig.file, dict[tuple[Any, ...], str]()
+    file = rig.file
     for signal in (*file.measurements, *file.disturbances, *file.actuators):
         if file.link.kind == "simulated":
             signal.address = signal.address or signal.name
+        signal.type = signal.type or adapter.usual_type(signal, written=isinstance(signal, Actuator))
         for point in filter(None, (getattr(signal, key, None) for key in ("setpoint_from", "manual_from", "readback"))):
             for key in {"type", "word_order", "scale", "offset"} - point.model_fields_set:
                 setattr(point, key, getattr(signal, key))
-    for signal in (*file.measurements, *file.disturbances):
-        signal.max_age = signal.max_age or (max(2 * file.dt, 0.1) if pushed else None)
+    for point in (*file.measurements, *file.disturbances, *(a.readback for a in file.actuators if a.readback)):
+        point.max_age = point.max_age or (max(2 * file.dt, 0.1) if adapter.pushed else None)
     for place, point, written in rig.points():
         if point.address is None:
             raise ValueError(f"{place}.address is missing")
         if point.field is not None and file.link.kind != "mqtt":
             raise ValueError(f"{place}.field is only for JSON over MQTT: give the field as the address")
-        if written and taken.setdefault((point.address, point.field), place) != place:
-            raise ValueError(f"{place} and {taken[point.address, point.field]} both write to {point.address!r}")
+        point.type = point.type or adapter.usual_type(point, written=written)
+
+
+def _check_overlaps(rig: Rig, link: links.Link) -> None:
+    for (place, point, written), (other, second, _) in permutations(rig.points(), 2):
+        if written and other != f"{place}.readback" and link.places(point) & link.places(second):
+            raise ValueError(f"{place} would write to {point.address!r}, and so over {other}")
 
 
 def _check_names(rig: Rig) -> None:

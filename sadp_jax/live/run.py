@@ -20,6 +20,7 @@ from sadp_jax.live.edits import Edits
 from sadp_jax.live.links import Status
 from sadp_jax.live.loop import Loop, prepared
 from sadp_jax.live.orders import Orders
+from sadp_jax.live.schema import Actuator
 
 CONNECTING = 10.0  # seconds
 STOPPED = 3  # in the place of a mode's number
@@ -47,9 +48,12 @@ def check(path: Path) -> list[Checked]:
     rig = rig_file.load(path)
     file, clock = rig.file, Clock(rig.file.dt)
     points = [(place, point) for place, point, _ in rig.points() if place not in ("heartbeat", "status")]
-    needed = [not place.startswith("actuators") or place.endswith("readback") for place, _ in points]
-    needed = [is_needed and not place.endswith("_from") for is_needed, (place, _) in zip(needed, points, strict=True)]
     with closing(Connection(rig.link(clock, writes=False))) as connection:
+        # An actuator's own address need not be readable, and an order need not have been sent.
+        needed = [
+            not isinstance(point, Actuator) and not (place.endswith("_from") and connection.link.pushed)
+            for place, point in points
+        ]
         if not connection.connect(CONNECTING):
             raise ValueError(f"cannot connect: {connection.fault}")
         ages = [signal.max_age or 0 for signal in (*file.measurements, *file.disturbances)]
@@ -124,10 +128,10 @@ def run(path: Path, folder: Path, steps: int | None, say: Callable[[str], None])
         samples = 0
         try:
             while samples != steps and (skipped := clock.advance()) is not None:
+                if edits.apply():
+                    display.tell(f"the edit of {path.name} has taken effect", clock.epoch + clock.time)
                 recorder.add(sample := loop.step(skipped))
                 display.show(loop.file, sample)
-                if edits.apply():
-                    display.tell(f"the edit of {path.name} has taken effect", sample.time)
                 loop.outputs.switch_relays()
                 samples += 1
         finally:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sadp_jax.live.links import Reading
+from sadp_jax.live.links import RETAINED, Reading
 from sadp_jax.live.schema import Point
 
 SWITCHES = {"on": 1.0, "true": 1.0, "off": 0.0, "false": 0.0}
@@ -19,6 +19,7 @@ class Value(NamedTuple):
     number: float = math.nan
     fault: str = ""
     raw: Any = None
+    mark: str = ""
 
 
 def number(raw: Any) -> float:
@@ -38,7 +39,9 @@ class Inspector:
     def __init__(self) -> None:
         self._changes: dict[tuple[Any, ...], tuple[float, float]] = {}
 
-    def value(self, point: Point, reading: Reading, now: float) -> Value:
+    def value(self, point: Point, reading: Reading, now: float, *, may_be_retained: bool = False) -> Value:
+        if reading.age == math.inf and not may_be_retained:
+            return Value(fault=RETAINED)
         if reading.fault:
             return Value(fault=reading.fault)
         value, age, valid = (
@@ -51,14 +54,12 @@ class Inspector:
                 self._changes[place] = value, now
             age = now - self._changes[place][1]
         if point.max_age is not None and age is not None and age > point.max_age:
-            return Value(
-                fault="is only a retained message" if math.isinf(age) else f"is older than {point.max_age:g} s"
-            )
+            return Value(fault=f"is older than {point.max_age:g} s")
         if not math.isfinite(value):
-            return Value(fault=f"is not a number: {reading.value!r:.30}", raw=reading.value)
+            return Value(fault=f"is not a number: {reading.value!r:.30}", raw=reading.value, mark=reading.mark)
         if valid and not valid[0] <= value <= valid[1]:
             return Value(fault=f"is {value:.6g}, outside its valid range of {valid[0]:g} to {valid[1]:g}")
-        return Value(value, raw=reading.value)
+        return Value(value, raw=reading.value, mark=reading.mark)
 
 
 def _is_whole(point: Point) -> bool:

@@ -186,6 +186,51 @@ def test_a_call_that_hangs_is_a_late_reading_and_the_end_is_safe(oven, live, mon
     assert np.isnan(column("temperature")[-10:]).all() and Path("writes").read_text().split()[-1] == "0.0"
 
 
+def test_slow_readings_do_not_keep_the_safe_value_out(oven, live, monkeypatch):
+    oven |= {"dt": 0.1, "patience": 1}
+    at_each_sample(monkeypatch, lambda self: setattr(self.connection.link.device, "hang", 0.09 * (self.clock.tick > 2)))
+    live(oven, 14)
+    assert list(map(float, Path("writes").read_text().split())).count(0) > 2
+
+
+def test_the_safe_value_waits_for_a_command_that_is_under_way(oven, live, monkeypatch):
+    monkeypatch.setattr("sadp_jax.live.outputs.LAST_WORD", 2.0)
+    Path("oven.py").write_text(
+        OBJECT.replace("        self.level = u", "        time.sleep(1.3 * (len(self.writes) == 4))")
+    )
+    live(oven, 8)
+    time.sleep(0.5)
+    assert Path("writes").read_text().split()[-1] == "0.0"
+
+
+def test_manual_takes_a_value_that_comes_with_it_and_no_older_one(oven, live, monkeypatch):
+    def orders(self):
+        device, stage = self.connection.link.device, min(len(samples) // 5, 4)
+        device.mode, device.wanted = [("auto", 70), ("manual", 10), ("auto", 10), ("manual", 10), ("auto", 10)][stage]
+        device.level = 655.35 if len(samples) == 15 else device.level  # a false read-back
+        samples.append(1)
+
+    oven["mode_from"], oven["actuators"][0]["manual_from"], samples = "mode", "wanted", []
+    with monkeypatch.context() as patch:
+        at_each_sample(patch, orders)
+        assert "far outside u_min and u_max" in live(oven, 25)
+    u = list(map(float, Path("writes").read_text().split()))
+    assert u[7] == 10 and 10 != u[14] == u[17] < 100
+    del oven["mode_from"], oven["actuators"][0]["manual_from"]
+    live(oven | {"mode": "manual"}, 3)
+    assert Path("writes").read_text().split()[-2] == "30.0"  # what the new object holds
+
+
+def test_a_relay_that_is_found_on_keeps_its_least_time_but_not_against_a_lost_sensor(oven, live, monkeypatch):
+    Path("oven.py").write_text(OBJECT.replace("30.0", "1"))
+    oven["actuators"][0]["relay"], oven["measurements"][0]["setpoint"] = {"min_on": 30.0}, 0
+    oven["measurements"][0]["valid"] = [-1, 99]
+    at_each_sample(monkeypatch, lambda self: setattr(self.connection.link.device, "y", 1e3 * (self.clock.tick > 9)))
+    live(oven, 30)
+    writes = Path("writes").read_text().split()
+    assert set(writes[:5]) == {"1"} and set(writes[-4:]) == {"0"}
+
+
 def test_a_missed_tick_is_counted_and_skipped(oven, live, monkeypatch):
     at_each_sample(monkeypatch, lambda self: time.sleep(0.11 * (self.clock.missed < 4)))
     live(oven, 12)
@@ -257,7 +302,7 @@ MODBUS = {"kind": "modbus", "host": "127.0.0.1", "port": 1}
         ("actuators.address", "coil:1", "give it relay = true"),
         ("actuators.scale", 0.001, "u_max is 100, but its type and scale hold only 0 to 65.535"),
         ("actuators.safe", -1, "safe is -1"),
-        ("heartbeat", "holding:0", "both write to 'holding:0'"),
+        ("heartbeat", "holding:0", "heartbeat would write to 'holding:0', and so over actuators[1]"),
         ("schedule", [{"at": 5, "setpoints": {"temp": 1}}], "schedule[1].setpoints"),
         ("schedule", [{"at": 5}, {"at": "06:30"}], "schedule[2].at must be later"),
         ("controllers.Ti", 5, "ki = kp / Ti"),

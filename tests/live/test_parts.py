@@ -39,6 +39,15 @@ def test_a_daily_schedule_holds_over_midnight_and_comes_again():
     assert seen == [17, 21, 32, 21]
 
 
+def test_each_message_is_an_order_but_a_retained_one_is_not_taken_twice():
+    given_orders, seen = orders.Orders(), []
+    for mark in ("first", "first", "second", ""):
+        given_orders.offer("link", "mode", "manual", mark)
+        seen.append(given_orders.values["mode"])
+        given_orders.values["mode"] = "auto"
+    assert seen == ["manual", "auto", "manual", "auto"]
+
+
 @pytest.mark.parametrize(
     "raw", ["", "21,5", "2 1", "1_0", "nan", "1e999", "unavailable", "٢١", None, [1], b"1", 10**400]
 )

@@ -19,6 +19,10 @@ class Reading(NamedTuple):
     value: Any = None
     fault: str = ""
     age: float | None = None  # seconds since the equipment sent it, if the link knows
+    mark: str = ""  # tells one message from another with the same value
+
+
+UNSENT, RETAINED = "has not been sent yet", "is only a retained message"
 
 
 class Status(int):
@@ -42,6 +46,15 @@ class Link:
         """Check the settings, and touch no equipment."""
         self.table, self.rig, self.clock, self.writes = rig.file.link, rig, clock, writes
         self.timeout = min(max(rig.file.dt, 0.5), 3.0)  # the loop itself waits for less
+
+    @staticmethod
+    def usual_type(point: Point, *, written: bool) -> Any:
+        """For a point that names none."""
+        return None
+
+    def places(self, point: Point) -> set[Any]:
+        """All that a point takes up."""
+        return {(point.address, point.field)}
 
     def check(self, point: Point, *, written: bool) -> None:
         """Refuse a point that this protocol cannot have."""

@@ -40,8 +40,14 @@ class Adapter(Link):
         area, _ = _place(point)
         if written and area not in ("holding", "coil"):
             raise ValueError(f"address {point.address!r} cannot be written: only holding registers and coils can")
-        if area not in BITS and point.type is None:
-            point.type = "uint16" if written else "int16"
+
+    @staticmethod
+    def usual_type(point: Point, *, written: bool) -> str:
+        return "uint16" if written else "int16"
+
+    def places(self, point: Point) -> set[Any]:
+        area, number = _place(point)
+        return {(area, number + k) for k in range(1 if area in BITS else np.dtype(point.type).itemsize // 2)}
 
     def open(self) -> None:
         if not self.client.connect():
@@ -57,8 +63,7 @@ class Adapter(Link):
         return list(map(self._read, points))
 
     def _read(self, point: Point) -> Reading:
-        area, number = _place(point)
-        count = 1 if area in BITS else np.dtype(point.type).itemsize // 2
+        (area, number), count = _place(point), len(self.places(point))
         answer = getattr(self.client, READS[area])(number, count=count, device_id=self.unit)
         if fault := _fault(answer):
             return Reading(fault=fault)

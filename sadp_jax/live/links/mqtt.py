@@ -10,7 +10,7 @@ from functools import reduce
 from typing import Any
 
 from sadp_jax import extras
-from sadp_jax.live.links import Link, Reading, Status
+from sadp_jax.live.links import UNSENT, Link, Reading, Status
 from sadp_jax.live.schema import Point
 
 KEEP_ALIVE = 5  # seconds
@@ -84,7 +84,7 @@ class Adapter(Link):
 
     def _read(self, point: Point) -> Reading:
         if point.address not in self.latest:
-            return Reading(fault="has not been sent yet")
+            return Reading(fault=UNSENT)
         payload, when = self.latest[point.address]
         try:
             value: Any = payload.decode()
@@ -93,7 +93,7 @@ class Adapter(Link):
                 value = record[point.field] if point.field in record else reduce(_entry, point.field.split("."), record)
         except (ValueError, LookupError, TypeError, RecursionError):
             return Reading(fault=f"is not JSON with the field {point.field!r}" if point.field else "is not text")
-        return Reading(value, age=time.monotonic() - when)
+        return Reading(value, age=time.monotonic() - when, mark=repr(when) if math.isfinite(when) else "")
 
     def write(self, commands: Sequence[tuple[Point, Any]]) -> list[str]:
         assert self.client is not None

@@ -1,6 +1,7 @@
 """OPC UA, through asyncua."""
 
 import logging
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from sadp_jax import extras
+from sadp_jax.live import signals
 from sadp_jax.live.links import Link, Reading, Status
 from sadp_jax.live.schema import Point
 
@@ -85,6 +87,9 @@ class Adapter(Link):
             if kind.name == "String":
                 value = value.text if isinstance(value, Status) else str(value)
             else:
+                value = signals.number(value)  # "OFF" is not true
+                if math.isnan(value) or (kind.name == "Boolean" and value not in (0, 1)):
+                    return f"does not fit its {kind.name} node"
                 value = {"Float": float, "Double": float, "Boolean": bool}.get(kind.name, round)(value)
             node.write_value(self.ua.DataValue(self.ua.Variant(value, kind)))
         except self.ua.UaStatusCodeError as error:  # if the session has ended, the next reading shows it

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sadp_jax.live.links import Link, Reading
-from sadp_jax.live.schema import Point
+from sadp_jax.live.schema import Actuator, Point
 
 
 class Adapter(Link):
@@ -35,7 +35,10 @@ class Adapter(Link):
         for point in points:
             try:
                 value = getattr(self.device, str(point.address))
-                readings.append(Reading(value() if callable(value) else value))
+                if callable(value) and isinstance(point, Actuator):  # calling it could set it
+                    readings.append(Reading(fault="is a method, so it needs a readback"))
+                else:
+                    readings.append(Reading(value() if callable(value) else value))
             except Exception as error:
                 readings.append(Reading(fault=f"raised {type(error).__name__}: {error}"))
                 errors += [error] * isinstance(error, OSError)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sadp_jax import extras
-from sadp_jax.live.links import Link, Reading
+from sadp_jax.live.links import UNSENT, Link, Reading
 from sadp_jax.live.schema import Point
 
 LONGEST_LINE = 4096
@@ -76,10 +76,7 @@ class Adapter(Link):
         if not self.listener.is_alive():
             raise ConnectionError(f"{self.table.port} has gone")
         found = (self.latest.get(point.address or "") for point in points)
-        return [
-            Reading(one[0], age=time.monotonic() - one[1]) if one else Reading(fault="has not been sent yet")
-            for one in found
-        ]
+        return [Reading(one[0], age=time.monotonic() - one[1]) if one else Reading(fault=UNSENT) for one in found]
 
     def write(self, commands: Sequence[tuple[Point, Any]]) -> list[str]:
         assert self.device is not None

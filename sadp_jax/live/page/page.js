@@ -2,7 +2,7 @@
 // Names and messages are the user's, so they only ever become text nodes.
 const byId = (id) => document.getElementById(id);
 const HEIGHT = 190, LEFT = 56, BOTTOM = 22, TOP = 8;
-const DRIVERS = { nobody: "nothing is written", "safe values": "the actuators have their safe values" };
+const DRIVERS = { nobody: "nothing is written", "safe values": "the safe values are sent" };
 
 function element(tag, text, attributes = {}) {
   const made = ["svg", "path", "text"].includes(tag)
