@@ -26,6 +26,8 @@ def low_latency(function: Callable[[Array], Array], never: Callable[[Array], Arr
         return _evaluate(zero, jax.make_jaxpr(function)(argument), argument)[0], zero
 
     def on_calling_thread(argument: Array) -> Array:
+        if primitives.has_large_products(jax.make_jaxpr(function)(argument)):  # it is no small program
+            return function(argument)
         result, zero = kernel.as_one_kernel(rewritten, "cpu")(argument)
         # XLA runs a program that could call back into Python on the caller's own thread.
         return lax.cond(zero > 0, lambda same: jax.pure_callback(abs, same, same), lambda same: same, result)

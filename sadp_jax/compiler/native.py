@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 
 from sadp_jax import fallback
-from sadp_jax.compiler import cache, kernel, library, toolchain, ways
+from sadp_jax.compiler import cache, kernel, library, primitives, toolchain, ways
 from sadp_jax.compiler.c.graph import Untranslatable
 from sadp_jax.compiler.c.lowering import lower
 from sadp_jax.compiler.library import Function
@@ -56,6 +56,8 @@ def translate(
         try:
             with hurry():
                 traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+                if primitives.has_large_products(traced):
+                    raise Untranslatable("its large matrix products are faster there")
                 text = source(traced, shared)
         except Untranslatable as error:
             return Translation(Way("XLA", str(error)))

@@ -1,10 +1,14 @@
 """JAX's primitives by kind, as the fast-path rewrites need to know them. One that is not listed is only slower."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.extend import core
+
+LARGE_PRODUCT = 100_000  # multiplications
 
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "ceil", "clamp", "convert_element_type", "div", "eq", "floor", "ge", "gt"),
@@ -96,6 +100,17 @@ REARRANGING: dict[str, Callable[..., Any]] = {
 }
 # These do too, once their indices are known. The number counts the operands before the indices.
 INDEXING = {"pad": 2, "gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+
+def has_large_products(program: Any) -> bool:
+    """Whether it multiplies matrices of a neural network's size, which XLA's library does best."""
+
+    def is_large(equation: Any) -> bool:
+        sizes = (math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars))
+        return equation.primitive.name == "dot_general" and math.prod(sizes) > LARGE_PRODUCT**2
+
+    equations = getattr(program, "jaxpr", program).eqns
+    return any(is_large(one) or any(map(has_large_products, core.jaxprs_in_params(one.params))) for one in equations)
 
 
 def callee(equation: Any) -> Any:
