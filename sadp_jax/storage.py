@@ -14,7 +14,7 @@ import numpy as np
 
 from sadp_jax import capacity
 
-VERSIONS = {"agent": 3, "model": 1, "nonlinear_model": 1, "results": 1, "study": 1}
+VERSIONS = {"agent": 3, "model": 1, "nonlinear_model": 2, "results": 1, "study": 1}
 _HEADER = "header"
 
 

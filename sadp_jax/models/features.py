@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from sadp_jax import capacity, checks, linalg, noise
+from sadp_jax.models.history import History
 from sadp_jax.pytree import pytree, static
 from sadp_jax.snapshot import snapshot
 
@@ -23,6 +24,7 @@ Features = Callable[[Array, Array], Array]
 
 REACH = 3.0  # half ranges from the centre, beyond which a signal is clipped: polynomials would explode
 SAMPLES = 256  # points within the ranges, at which a user's features are sized
+PACE = 0.25  # of half a range: the change in one step that counts as large, for a model with lags
 DEGREE = 6  # the highest
 # What cos k·θ adds to a term's rank for each ‖k‖₁, and what a factor adds. A product of two sines is as common as one.
 HARMONICS, FACTOR = (0, 1, 2, 6, 9), 3
@@ -98,6 +100,29 @@ class Basis:
     n: int = static()
     angles: tuple[int, ...] = static()
     terms: tuple[Term, ...] = static()
+    lags: int = static(default=0)  # with any, the signals are y, its last changes and the last inputs: see `signals`
+
+    @property
+    def history(self) -> History:
+        """The layout of the model's state."""
+        return History(self.n // (self.lags + 1), (len(self.centre) - self.n) // (self.lags + 1), self.lags)
+
+    @property
+    def state_angles(self) -> tuple[int, ...]:
+        """The places of the angles in that state, at every lag."""
+        return tuple(angle + lag * self.history.n for lag in range(self.lags + 1) for angle in self.angles)
+
+    @property
+    def state_spread(self) -> Array:
+        """Half the range of each entry of z = (x, u)."""
+        return self.history.steady(self.spread[: self.history.n], self.spread[-self.history.m :])
+
+    def signals(self, z: Array) -> Array:
+        """z with the changes from one reading to the next in the place of the older readings."""
+        if not self.lags:
+            return z
+        n = self.history.n
+        return jnp.concatenate([z[:n], wrap(z[: self.n - n] - z[n : self.n], self.state_angles), z[self.n :]])
 
     @property
     def n_known(self) -> int:
@@ -109,9 +134,15 @@ class Basis:
         """The order of each feature, shape (d,)."""
         return np.array([*(term.order for term in self.terms), *(0,) * self.n_known], float)
 
+    @property
+    def ages(self) -> np.ndarray:
+        """For each feature, the lag of the oldest reading in it, shape (d,)."""
+        lags = [max((s // self.history.n for s in term.monomial if s < self.n), default=0) for term in self.terms]
+        return np.pad(lags, (0, self.n_known))
+
     def __call__(self, z: Array) -> Array:
         """The features, shape (d, points), of z = (x, u) with shape (n + m, points)."""
-        powers, k = np.zeros((2, len(self.terms), len(z), 1))
+        z, (powers, k) = self.signals(z), np.zeros((2, len(self.terms), len(z), 1))
         for row, term in enumerate(self.terms):
             np.add.at(powers[row], list(term.monomial), 1)
             np.add.at(k[row], [angle for angle, _ in term.wave], [[sign] for _, sign in term.wave] or 0)
@@ -122,6 +153,7 @@ class Basis:
 
     def combine(self, weights: Array, z: Array) -> Array:
         """`weights @ self(z)` by Horner's scheme, which never stores a feature and is ten times as fast."""
+        z = self.signals(z)
         scaled, columns = list(self._scaled(z)), {term: column for column, term in enumerate(self.terms)}
 
         @cache
@@ -146,7 +178,11 @@ class Basis:
         return jnp.clip((z - self.centre[:, None]) / self.spread[:, None], -REACH, REACH)
 
     def _known(self, z: Array) -> Array:
-        return jax.vmap(partial(known_features, self.known, self.n), 1, 1)(z) / self.known_sizes[:, None]
+        n, m, _ = self.history
+        present = jnp.concatenate([z[:n], z[-m:]]) if self.lags else z
+        return (
+            jax.vmap(partial(known_features, self.known, n), 1, 1)(present).astype(z.dtype) / self.known_sizes[:, None]
+        )
 
 
 def known_features(features: Any, n: int, z: Array) -> Array:
@@ -154,21 +190,27 @@ def known_features(features: Any, n: int, z: Array) -> Array:
     return jnp.asarray(features(z[:n], z[n:]), float).reshape(-1)
 
 
-def checked_basis(box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int) -> Basis:
+def checked_basis(
+    box: Array, n: int, angles: tuple[int, ...], features: Features | None, max_features: int, lags: int = 0
+) -> Basis:
     """The features for a user's arguments. `box` has a (low, high) for each state and input."""
-    simplest = 1 + len(box) + len(angles)  # a constant, the signals, and a cosine and a sine for each angle
+    m, own = len(box) - n, (box.mean(1), (box[:, 1] - box[:, 0]) / 2)
+    centre, spread = (
+        jnp.concatenate([part[:n], jnp.tile(change * part[:n], lags), jnp.tile(part[n:], lags + 1)])
+        for part, change in zip(own, (0, PACE), strict=True)
+    )
+    simplest = 1 + len(centre) + len(angles)  # a constant, the signals, and a cosine and a sine for each angle
     most = checks.count("max_features", max_features, least=simplest, most=capacity.FEATURES)
-    terms = choose_terms(n, len(box) - n, angles, most)
-    centre, spread = box.mean(1), (box[:, 1] - box[:, 0]) / 2
+    layout = n * (lags + 1), angles, choose_terms(n * (lags + 1), m * (lags + 1), angles, most), lags
     if features is None:
-        return Basis(centre, spread, None, None, n, angles, terms)
+        return Basis(centre, spread, None, None, *layout)
     if not callable(features):
         raise ValueError(f"features must be a JAX function of the state and the action, got {type(features).__name__}")
     shape = checks.output_shape("features", features, n, len(box) - n)
     if len(shape) > 1 or not 1 <= np.prod(shape) <= capacity.FEATURES:
         raise ValueError(f"features must return a vector of 1 to {capacity.FEATURES} numbers, got shape {shape}")
     known = snapshot(features, n, len(box) - n)
-    return Basis(centre, spread, known, _sizes(known, n, centre, spread), n, angles, terms)
+    return Basis(centre, spread, known, _sizes(known, n, *own), *layout)
 
 
 @partial(jax.jit, static_argnums=1)

@@ -23,7 +23,8 @@ class NonlinearModel:
     """What a `nonlinear_controller` has learnt: `model(x, u)` is the next state.
 
     It is a JAX function and a pytree, so `plants.from_function(model, x0, n_inputs)` makes a plant of it. A step is
-    one Runge-Kutta step of ẋ = Θφ(x, u), with time in samples and each state in half ranges.
+    one Runge-Kutta step of ẋ = Θφ(x, u), with time in samples and each state in half ranges. With lags, x is
+    (yₖ, yₖ₋₁ … yₖ₋ₗ, uₖ₋₁ … uₖ₋ₗ), and Θφ is the whole change of y.
 
     Attributes:
         basis: The d features φ.
@@ -40,7 +41,7 @@ class NonlinearModel:
     fast: Array
 
     def __call__(self, x: ArrayLike, u: ArrayLike) -> Array:
-        z, n = self._point(x, u), self.basis.n
+        z, n = self._point(x, u), self.basis.history.size
         return advance(in_current_precision(self), z[:n], z[n:])[:, 0]
 
     def uncertainty(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -48,7 +49,7 @@ class NonlinearModel:
         return _standard_errors(in_current_precision(self), self._point(x, u))[:, 0]
 
     def _point(self, x: ArrayLike, u: ArrayLike) -> Array:
-        n, size = self.basis.n, len(self.basis.centre)
+        n, size = self.basis.history.size, len(self.basis.centre)
         return jnp.concatenate([checks.flat("x", x, n), checks.flat("u", u, size - n)], dtype=float)[:, None]
 
     @classmethod
@@ -65,7 +66,9 @@ class NonlinearModel:
         sizes = basis.known_sizes if basis.n_known else jnp.zeros(0)
         arrays |= {"centre": basis.centre, "spread": basis.spread, "feature_sizes": sizes}
         arrays |= {"is_fast": self.fast, "feature_values": _fingerprint(basis)}
-        storage.write_archive(Path(path), "nonlinear_model", {"angles": basis.angles, "terms": basis.terms}, arrays)
+        storage.write_archive(
+            Path(path), "nonlinear_model", {"angles": basis.angles, "terms": basis.terms, "lags": basis.lags}, arrays
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], features: Features | None = None) -> "NonlinearModel":
@@ -78,7 +81,7 @@ class NonlinearModel:
         )
         try:
             terms = tuple(Term(tuple(monomial), tuple(map(tuple, wave)), sine) for monomial, wave, sine in listed)
-            n, d, angles = len(noise), len(terms) + len(sizes), tuple(angles)
+            n, d, angles, lags = len(noise), len(terms) + len(sizes), tuple(angles), abs(int(header.get("lags", 0)))
         except (TypeError, ValueError):
             raise ValueError(f"{path} is damaged: its features cannot be read") from None
         if (weights.shape, root.shape, arrays["centre"].shape) != ((n, d), (n, d, d), arrays["spread"].shape):
@@ -87,8 +90,17 @@ class NonlinearModel:
             raise ValueError(
                 f"{path} was learnt {'with features=, so load needs them' if len(sizes) else 'without features='}"
             )
-        known = None if features is None else snapshot(features, n, len(arrays["centre"]) - n)
-        basis = Basis(arrays["centre"], arrays["spread"], known, sizes if len(sizes) else None, n, angles, terms)
+        known = None if features is None else snapshot(features, n, len(arrays["centre"]) // (lags + 1) - n)
+        basis = Basis(
+            arrays["centre"],
+            arrays["spread"],
+            known,
+            sizes if len(sizes) else None,
+            n * (lags + 1),
+            angles,
+            terms,
+            lags,
+        )
         there, here = arrays["feature_values"], _fingerprint(basis)
         if there.shape != here.shape or not np.allclose(here / sizes, there / sizes, 1e-4, 1e-4, equal_nan=True):
             raise ValueError(f"{path} was learnt with other features than these")
@@ -100,13 +112,17 @@ def _fingerprint(basis: Basis) -> Array:
     if basis.known is None:
         return jnp.zeros((0, 0))
     points = basis.centre + basis.spread * np.cos(np.outer([1, 2, 3], np.arange(1, len(basis.centre) + 1)))
-    return jnp.stack([known_features(basis.known, basis.n, jnp.asarray(point, float)) for point in points])
+    n, m, _ = basis.history
+    return jnp.stack([known_features(basis.known, n, jnp.concatenate([p[:n], p[-m:]], dtype=float)) for p in points])
 
 
 @jax.jit  # so that it is traced once for each number of points
 def advance(model: NonlinearModel, x: Array, u: Array) -> Array:
     """The next states, shape (n, points)."""
-    weights = model.basis.spread[: len(x), None] * model.weights
+    history = model.basis.history
+    weights = model.basis.spread[: history.n, None] * model.weights
+    if history.lags:
+        return history.advance(x, u, x[: history.n] + model.basis.combine(weights, jnp.concatenate([x, u])))
 
     def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (slope, change), (reach, weight) = carry, row
@@ -114,13 +130,13 @@ def advance(model: NonlinearModel, x: Array, u: Array) -> Array:
         slope = jnp.where(model.fast[:, None] & (reach > 0), slope, field)
         return (slope, change + weight * slope), None
 
-    return x + lax.scan(stage, (jnp.zeros_like(x),) * 2, tuple(map(jnp.array, RUNGE_KUTTA)))[0][1]
+    return x + lax.scan(stage, (jnp.zeros_like(x),) * 2, tuple(jnp.array(row, x.dtype) for row in RUNGE_KUTTA))[0][1]
 
 
 @jax.jit
 def linearise(model: NonlinearModel, z: Array) -> tuple[Array, Array]:
     """The next states from z = (x, u), and [A B] at each point: shapes (n, points) and (points, n, n + m)."""
-    n = model.basis.n
+    n = model.basis.history.size
 
     def along(unit: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda z: advance(model, z[:n], z[n:]), (z,), (jnp.broadcast_to(unit[:, None], z.shape),))
@@ -137,4 +153,4 @@ def leverage(model: NonlinearModel, z: Array) -> Array:
 
 @jax.jit
 def _standard_errors(model: NonlinearModel, z: Array) -> Array:
-    return model.basis.spread[: model.basis.n, None] * jnp.sqrt(model.noise[:, None] * leverage(model, z))
+    return model.basis.spread[: len(model.noise), None] * jnp.sqrt(model.noise[:, None] * leverage(model, z))

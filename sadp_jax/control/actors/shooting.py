@@ -67,7 +67,7 @@ class ShootingActor(Actor[FieldModel]):
         return ilqr.Policy(path, actions, jnp.zeros((*actions.shape, size)))
 
     def plan(self, memory: Memory, problem: Problem[FieldModel], q: QFunction) -> tuple[Memory, Decision]:
-        system, tuning, n = self._system(problem), self.tuning, problem.n
+        system, tuning, n = self._system(problem), self.tuning, len(problem.x)
         paths, costs = self._shoot(system, problem, memory, q)
         chosen = jnp.concatenate([jnp.arange(tuning.kept), tuning.kept + _cheapest(costs[tuning.kept :], tuning.fresh)])
         refined, costs = ilqr.refine(tuning.refining, system, *ilqr.pick((paths, costs), chosen))
@@ -80,23 +80,23 @@ class ShootingActor(Actor[FieldModel]):
         points = jnp.concatenate([path[:-1, :n], path[1:, n:]], 1)[checked]
         unexplored = idle | (nonlinear.leverage(problem.model.dynamics, points.T).max() > tuning.unexplored)
         terms, report = jax.vmap(system.stage)(path[1:]), Report(fallback=~sound, unexplored=unexplored)
-        decision = Decision(stack, stack[0], terms, value, report, path[:, :n], idle)
+        decision = Decision(stack, stack[0], terms, value, report, path[:, : problem.n], idle)
         return Memory(plans, memory.stream, memory.step + 1), decision
 
     def _system(self, problem: Problem[FieldModel]) -> ilqr.System:
-        dynamics, (lower, upper), n = problem.model.dynamics, problem.bounds, problem.n
+        dynamics, (lower, upper), n = problem.model.dynamics, problem.bounds, len(problem.x)
         holding = jnp.clip(problem.u_target if problem.holding is None else problem.holding, lower, upper)
         reserve = jnp.asarray(self.tuning.reserve * (1 - self.tuning.reserve_rate ** np.arange(self.horizon)), float)
         return ilqr.System(
             advance=partial(nonlinear.advance, dynamics),
             linearise=lambda points: nonlinear.linearise(dynamics, points)[1],
-            wrap=partial(wrap, angles=dynamics.basis.angles),
+            wrap=partial(wrap, angles=dynamics.basis.state_angles),
             stage=lambda s: problem.stage(s[:n], s[n:]),
             window=problem.spec.window,
             start=jnp.concatenate([problem.model.x, problem.previous]),
             lower=lower + reserve[:, None] * (holding - lower),
             upper=upper + reserve[:, None] * (holding - upper),
-            spread=dynamics.basis.spread,
+            spread=dynamics.basis.state_spread,
             scale=problem.scale,
         )
 
@@ -131,7 +131,8 @@ def _regulator(q: QFunction, spread: Array, n: int) -> tuple[Array, Array]:
     H = jax.hessian(lambda z: q((spread * z)[:n], (spread * z)[n:]))(jnp.zeros(len(spread)))
     K = linalg.solve(H[n:, n:], H[n:, :n])
     P = H[:n, :n] - linalg.dot(H[:n, n:], K)
-    effort = (K.T * linalg.solve(P, K.T)).sum(0).max()
+    unused = linalg.epsilon() ** 0.75 * jnp.trace(P) * jnp.eye(n)  # a lag may have no effect at all
+    effort = (K.T * linalg.solve(P + unused, K.T)).sum(0).max()
     return K * spread[n:, None] / spread[:n], effort * P / jnp.outer(spread[:n], spread[:n])
 
 

@@ -36,6 +36,7 @@ class Equilibrium:
         basis, limits, lower, upper = model.dynamics.basis, None, jnp.full(n, -jnp.inf), jnp.full(n, jnp.inf)
         if spec.y_min is not None and spec.y_max is not None:
             lower, upper, _ = limits = self.margins.explored(model, spec.y_min, spec.y_max)
+        spread = _present(basis.spread, n, len(u_min))
         _, curvature = expand(cost, jnp.zeros(n), spec.u0)
         box = jnp.concatenate([lower, u_min]), jnp.concatenate([upper, u_max])
         wanted = jnp.clip(jnp.concatenate([reference, spec.u0]), *box)
@@ -49,27 +50,30 @@ class Equilibrium:
             refund = linalg.dot(jnp.where(jnp.isfinite(price), price, 0), z[n:] - holding)
             return problem.stage(z[:n], z[n:]) - refund
 
-        scale = _variation(running, jnp.concatenate([reference, holding]), basis.spread)
+        scale = _variation(running, jnp.concatenate([reference, holding]), spread)
 
         damping = jnp.zeros_like(holding) if problem.damping is None else problem.damping
 
         def stage(x: Array, u: Array) -> Array:
-            paid = running(z := jnp.concatenate([x, u])) + linalg.dot(damping, (u - holding) ** 2) / 2
+            paid = running(z := jnp.concatenate([x[:n], u])) + linalg.dot(damping, (u - holding) ** 2) / 2
             if limits is None:
                 return paid
             excess = (jnp.maximum((y := z[:n]) - upper, 0) + jnp.maximum(lower - y, 0)) / basis.spread[:n]
             return paid + scale * (self.stiffness * (excess**2).sum())
 
-        curvature += linalg.diagonal_matrix(self.regularity * scale / basis.spread**2 + jnp.pad(damping, (n, 0)))
+        curvature += linalg.diagonal_matrix(self.regularity * scale / spread**2 + jnp.pad(damping, (n, 0)))
+        x_target = basis.history.steady(z[:n], z[n:])[: basis.history.size]
         return replace(
             problem,
-            x_target=z[:n],
+            x_target=x_target,
             u_target=z[n:],
-            x=wrap(model.x - z[:n], basis.angles),
-            predict=lambda x, u: model.step(x + z[:n], u + z[n:]) - z[:n],
-            cost=lambda x, u: stage(x + z[:n], u + z[n:]) - stage(z[:n], z[n:]),
+            x=wrap(model.x - x_target, basis.state_angles),
+            predict=lambda x, u: model.step(x + x_target, u + z[n:]) - x_target,
+            cost=lambda x, u: stage(x + x_target, u + z[n:]) - stage(z[:n], z[n:]),
             stage=stage,
-            local=LinearQuadratic(Dynamics.without_lags(rows), curvature, exact=False),
+            local=LinearQuadratic(
+                Dynamics(basis.history, rows, jnp.zeros(n), len(holding), remembers=False), curvature, exact=False
+            ),
             limits=limits,
             holding=holding,
             scale=scale,
@@ -79,23 +83,32 @@ class Equilibrium:
         self, dynamics: nonlinear.NonlinearModel, wanted: Array, weights: Array, box: Interval
     ) -> tuple[Array, ...]:
         """The steady z = (x, u), [A B] there, and a trust that is 1 where the model has data and 0 far from any."""
-        n, size, spread = len(weights), len(wanted), dynamics.basis.spread
+        history, (n, size) = dynamics.basis.history, (len(weights), len(wanted))
+        spread = _present(dynamics.basis.spread, n, history.m)
         dearness = linalg.sqrt(weights) * spread[:n]
         firmness = 1 + self.pinned * jnp.pad(linalg.divide(dearness, dearness.max()), (0, size - n))
         prior = jnp.concatenate([linalg.diagonal_matrix(firmness), jnp.zeros((size, 1))], 1)
 
         def improve(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             z = last[0]
-            following, slopes = nonlinear.linearise(dynamics, z[:, None])
-            leverage = nonlinear.leverage(dynamics, z[:, None])[:, 0]
-            slope = slopes[0] - jnp.eye(n, size)
-            drift = following[:, 0] - z[:n] + linalg.dot(slope, wanted - z)
+            steady = history.steady(z[:n], z[n:])[:, None]
+            following, slopes = nonlinear.linearise(dynamics, steady)
+            leverage = nonlinear.leverage(dynamics, steady)[:, 0]
+            slope = history.by_signal(slopes[0, :n]) - jnp.eye(n, size)
+            drift = following[:n, 0] - z[:n] + linalg.dot(slope, wanted - z)
             errors = spread[:n] * jnp.sqrt(dynamics.noise * leverage + linalg.epsilon() ** 2)
             table, _ = linalg.add_rows(prior, jnp.concatenate([slope * spread, -drift[:, None]], 1) / errors[:, None])
             better = wanted + spread * bounded_least_squares(table, *((side - wanted) / spread for side in box))
-            return jnp.where(jnp.isfinite(better).all(), better, z), slopes[0], 1 / (1 + leverage.max() ** 2)
+            return jnp.where(jnp.isfinite(better).all(), better, z), slopes[0, :n], 1 / (1 + leverage.max() ** 2)
 
-        return lax.fori_loop(0, self.iterations, improve, (wanted, jnp.zeros((n, size)), jnp.zeros(())))
+        return lax.fori_loop(
+            0, self.iterations, improve, (wanted, jnp.zeros((n, history.size + history.m)), jnp.zeros(()))
+        )
+
+
+def _present(values: Array, n: int, m: int) -> Array:
+    """Those of the outputs and the inputs, without their lags."""
+    return jnp.concatenate([values[:n], values[-m:]])
 
 
 def _variation(cost: Callable[[Array], Array], centre: Array, spread: Array) -> Array:

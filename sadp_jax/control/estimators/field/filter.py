@@ -1,7 +1,7 @@
 """The estimator: a regression of the vector field, and a filter of the state."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +56,7 @@ class Estimate(NamedTuple):
     error: Array  # (n,): of the last prediction, in standard deviations
     held: Held
     disconnected: Array  # an input is cut off, so the fit must not learn that it does nothing
+    streak: Any = None  # with lags: the complete readings in a row, counted until they fill the state
 
     @property
     def x(self) -> Array:
@@ -78,7 +79,7 @@ class FieldModel(NamedTuple):
     """What the filter tells the other parts."""
 
     dynamics: NonlinearModel
-    x: Array  # (n,)
+    x: Array  # (N,)
     std: Array  # (n,): of a one-step prediction hereabouts
     extent: Array  # (2, n): the lowest and the highest states yet seen
     moves: Array  # (m,): the samples in which each input changed
@@ -92,8 +93,8 @@ class FieldModel(NamedTuple):
         return self.dynamics(x, u)
 
     def evidence(self, spec: Specification) -> Evidence:
-        slopes = nonlinear.linearise(self.dynamics, jnp.concatenate([self.x, spec.u0])[:, None])[1]
-        effects, probed = jnp.abs(slopes[0, :, len(self.x) :]), spec.probe > 0
+        slopes = nonlinear.linearise(self.dynamics, jnp.concatenate([self.x, spec.u0])[:, None])[1][0, : len(self.y)]
+        effects, probed = jnp.abs(self.dynamics.basis.history.so_far(slopes)).max(1), spec.probe > 0
         samples = jnp.where(probed, self.moves, self.moves.max()).min()  # an input that is not probed may never move
         shown = samples * ((effects * spec.probe / self.std[:, None]) ** 2).sum(0) > self.tuning.significant
         opening = (samples < 2 * (len(probed) + 1)) & probed.any()
@@ -148,7 +149,7 @@ class FieldFilter(Estimator[FieldModel]):
 
     def update(self, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Report]:
         missing, (held, y) = jnp.isnan(y).any(), self.tuning.sampling.hold(state.held, y)
-        before, (state, surprised) = state, _learn(self.tuning, state._replace(held=held), y, u)
+        before, (state, surprised) = state, learn(self.tuning, state._replace(held=held), y, u)
         u = jnp.where(jnp.isnan(u), state.u, u)
         expected, leverage = belief.predict(self.tuning.filtering, state.belief, state.local_dynamics, u)
         sound = state.started & jnp.isfinite(expected.x).all() & (jnp.abs(expected.covariance) < belief.UNKNOWN).all()
@@ -160,9 +161,11 @@ class FieldFilter(Estimator[FieldModel]):
         filtered = belief.correct(self.tuning.filtering, expected, state.dynamics, jnp.where(doubted, jnp.nan, y))
         leverage = jnp.where(sound, leverage, 0)
         state = state._replace(belief=filtered, y=y, u=u, leverage=leverage, error=error, started=jnp.array(True))
-        outside = (state.x < self.ranges[:, 0]) | (state.x > self.ranges[:, 1])
-        outside &= ~np.isin(np.arange(len(y)), state.basis.angles)
-        return state, Report(surprised=surprised | doubted.any(), missing=missing, out_of_range=outside.any())
+        return state, Report(surprised=surprised | doubted.any(), missing=missing, out_of_range=self._is_outside(state))
+
+    def _is_outside(self, state: Estimate) -> Array:
+        y, (low, high) = state.x[: len(self.ranges)], self.ranges.T
+        return (((y < low) | (y > high)) & ~np.isin(np.arange(len(y)), state.basis.angles)).any()
 
     def told(self, state: Estimate, disconnected: Array, doubt: Array) -> Estimate:
         return state._replace(disconnected=disconnected)
@@ -174,8 +177,10 @@ class FieldFilter(Estimator[FieldModel]):
         return FieldModel(
             dynamics=state.local_dynamics,
             x=state.x,
-            std=state.basis.spread[: len(state.x)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
-            extent=jnp.stack([jnp.fmin(state.extent[0], state.x), jnp.fmax(state.extent[1], state.x)]),
+            std=state.basis.spread[: len(state.y)] * jnp.sqrt(state.fit.noise * (1 + state.leverage)),
+            extent=jnp.stack(
+                [jnp.fmin(state.extent[0], now := state.x[: len(state.y)]), jnp.fmax(state.extent[1], now)]
+            ),
             moves=state.moves,
             y=state.y,
             error=state.error,
@@ -185,12 +190,17 @@ class FieldFilter(Estimator[FieldModel]):
         )
 
 
-def _learn(tuning: Tuning, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
+def learn(tuning: Tuning, state: Estimate, y: Array, u: Array) -> tuple[Estimate, Array]:
     """The state with the sample that ends at y, unless part of it is missing; and whether that was an outlier."""
     change, spread = wrap(y - state.y, state.basis.angles), state.basis.spread[: len(y)]
     usable = (jnp.abs(change) <= tuning.leap * spread).all() & jnp.isfinite(u).all()
     change = jnp.where(usable, change, 0)
-    features = _along_path(tuning, state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u))
+    if state.basis.lags:
+        features = jnp.tile(state.basis(jnp.concatenate([state.x, jnp.where(usable, u, state.u)])[:, None]).T, (2, 1))
+    else:
+        features = _along_path(
+            tuning, state, jnp.where(usable, state.y, state.x), change, jnp.where(usable, u, state.u)
+        )
     usable &= jnp.isfinite(features).all()
     own = usable & ~state.disconnected
     fitted, outlier = fit.absorb(tuning.fitting, state.fit, jnp.where(own, features, 0), own * change / spread, own)

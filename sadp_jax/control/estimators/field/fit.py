@@ -27,6 +27,8 @@ class Tuning(NamedTuple):
     outlier: float = 25.0  # a squared error of more variances than this is weighted down
     turn: int = 2  # the samples from one turn of an output to its next
     memory: float = 5000.0  # samples
+    # Older readings may repeat what the newest say, and large weights that cancel on the data blow up in a plan.
+    blur: float = 0.01  # so their changes count as this imprecise, for each lag
     relevance: prior.Tuning = prior.Tuning()
     fast: stiffness.Tuning = stiffness.Tuning()
 
@@ -52,12 +54,12 @@ class Fit(NamedTuple):
 
 def start(tuning: Tuning, basis: Basis) -> Fit:
     """The fit before any sample."""
-    n, d = basis.n, len(basis.orders)
+    n, d = basis.history.n, len(basis.orders)
     scales = jnp.tile(jnp.sqrt(tuning.usual_noise / prior.usual_variances(tuning.relevance, basis)), (n, 1))
     return Fit(
         data=jax.tree.map(lambda part: jnp.stack([part, part]), regression.no_data(n, d)),
         motion=jnp.full(n, tuning.first_change**2, float),
-        fast=jnp.zeros(n, bool),
+        fast=jnp.full(n, basis.lags > 0),
         traits=jnp.zeros((n, prior.groups(basis).shape[1])),
         scales=scales,
         weights=jnp.zeros((n, d)),
@@ -95,8 +97,10 @@ def absorb(tuning: Tuning, fit: Fit, features: Array, change: Array, counts: Arr
 
 def choose_priors(tuning: Tuning, fit: Fit, basis: Basis) -> Fit:
     """The fit after the outputs whose turn it is have had their form, prior and noise chosen again."""
-    fast = stiffness.fast_states(tuning.fast, _member(fit.data, 1), basis, fit.fast)
-    return lax.fori_loop(0, math.ceil(basis.n / tuning.turn), lambda _, fit: _take_turn(tuning, fit, basis, fast), fit)
+    fast = fit.fast if basis.lags else stiffness.fast_states(tuning.fast, _member(fit.data, 1), basis, fit.fast)
+    return lax.fori_loop(
+        0, math.ceil(len(fast) / tuning.turn), lambda _, fit: _take_turn(tuning, fit, basis, fast), fit
+    )
 
 
 def _member(batch: Any, place: Array | int) -> Any:
@@ -114,6 +118,8 @@ def _take_turn(tuning: Tuning, fit: Fit, basis: Basis, fast: Array) -> Fit:
     freedom = jnp.maximum(samples - now.determined.sum(), 0) + 1
     noise = jnp.clip((now.squares[0] + tuning.usual_noise * motion) / freedom, tuning.noise_floor * motion, motion)
     scales, traits = prior.choose(tuning.relevance, now, noise, motion, _member(fit.traits, fit.turn), basis)
+    if basis.lags:
+        scales = jnp.maximum(scales, tuning.blur * basis.ages * jnp.sqrt((factor[:, :d] ** 2).sum(0)))
     new = regression.large_posterior(data, scales)
     rows = {"fast": fast, "traits": traits, "scales": scales, "weights": new.mean[0], "root": new.root, "noise": noise}
     changed = {
