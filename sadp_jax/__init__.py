@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from sadp_jax.control.builders.lqr import lqr as lqr
     from sadp_jax.control.builders.nonlinear import nonlinear_controller as nonlinear_controller
     from sadp_jax.control.builders.pid import pid as pid
+    from sadp_jax.control.builders.reward import reward_controller as reward_controller
     from sadp_jax.control.controller import Controller as Controller
     from sadp_jax.control.controller import ControllerState as ControllerState
     from sadp_jax.control.cost import quadratic_cost as quadratic_cost
@@ -52,6 +53,7 @@ _HOMES = {
     "quadratic_cost": "control.cost",
     "controller": "control.builders.linear",
     "nonlinear_controller": "control.builders.nonlinear",
+    "reward_controller": "control.builders.reward",
     "paper_controller": "control.published.build",
     "pid": "control.builders.pid",
     "lqr": "control.builders.lqr",

@@ -19,8 +19,9 @@ from sadp_jax.agent import checkpoint
 from sadp_jax.agent.programs import programs
 from sadp_jax.compiler import kernel, native
 from sadp_jax.compiler.packing import pack
-from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, known_sizes
-from sadp_jax.control.report import FLAGS, UNRESPONSIVE_WARNING, Plan, StepInfo, too_short_warning
+from sadp_jax.control.controller import Controller, ControllerState, is_disturbed, is_rewarded, known_sizes
+from sadp_jax.control.problem import pose
+from sadp_jax.control.report import FLAGS, UNRESPONSIVE_WARNING, UNREWARDED_WARNING, Plan, StepInfo, too_short_warning
 from sadp_jax.export.folder import export
 from sadp_jax.models.linear import LinearModel
 from sadp_jax.models.nonlinear import NonlinearModel
@@ -34,13 +35,22 @@ CHANGED_WARNING = (
     "a value that one of the controller's functions reads has changed since the controller was made. "
     "This agent uses the present value, and simulations of the controller use the old one"
 )
-_TOO_SHORT, _UNRESPONSIVE = FLAGS.index("too_short"), FLAGS.index("unresponsive")
+LONG_UNREWARDED = 1000  # steps, after which it is worth a warning
+_TOO_SHORT, _UNRESPONSIVE, _UNREWARDED = map(FLAGS.index, ("too_short", "unresponsive", "unrewarded"))
 _reset, _pack = jax.jit(Controller.reset), jax.jit(pack)
 
 
 @jax.jit
 def _plan(controller: Controller, state: ControllerState) -> Plan:
     return controller.estimator.plan(state.model, jnp.concatenate([state.action[None], state.stack[1:]]))
+
+
+@jax.jit
+def _value(controller: Any, state: ControllerState, xs: Array) -> Array:
+    model, origin = controller.estimator.model(state.model), jnp.zeros((1, xs.shape[1]))
+    last = state.action, state.action, state.action, state.stack
+    world = controller.target.aim(pose(controller.cost, controller.spec, model, origin, last)).imagination
+    return controller.critic.value(state.weights, world.embed(world.of_readings(xs.T)), state.action)
 
 
 def _guarded(method: Method) -> Method:
@@ -71,6 +81,7 @@ class Agent:
     _controller: Controller
     _buffer: np.ndarray
     _warned = _warned_unresponsive = False
+    _unrewarded = 0  # steps in a row
 
     def __init__(self, controller: Controller, seed: int = 0) -> None:
         if not isinstance(controller, Controller):
@@ -115,6 +126,9 @@ class Agent:
         reference: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
+        *,
+        reward: ArrayLike | None = None,
+        terminated: bool = False,
     ) -> np.ndarray:
         """Learn from a measurement and return the action, shape (m,). The first call compiles.
 
@@ -125,6 +139,8 @@ class Agent:
             applied: What the actuator really did last step, shape (m,), if that was not the returned action. On
                 an episode's first call it is the input that holds the plant, and the default for `u0`.
             disturbance: The measured disturbances now, shape (n_disturbances,). NaN marks one as missing.
+            reward: For a `reward_controller`: that of the step which led to y. Leave it out on an episode's first call.
+            terminated: For the same: that step ended the episode, as when a pole falls, and not because time ran out.
         """
         n, m, inputs, buffer = self._n, self._m, self._programs.inputs, self._buffer.copy()
         places, controller = self._programs.places, self._controller
@@ -135,6 +151,8 @@ class Agent:
             buffer[places["applied"]], buffer[inputs - 1] = _signal("applied", applied, m), 1
         if is_disturbed(controller, "disturbance", disturbance):
             buffer[places["disturbance"]] = _signal("disturbance", disturbance, controller.n_disturbances)
+        if controller.is_rewarded or reward is not None:
+            buffer[places["reward"]] = self._feedback(reference, reward), checks.switch("terminated", terminated)
         result = np.asarray(self._programs.act(buffer))
         if result[inputs]:
             raise ValueError(_refusal({name: buffer[place] for name, place in places.items()}))
@@ -144,8 +162,18 @@ class Agent:
         if result[inputs + 1 + m + _UNRESPONSIVE] and not self._warned_unresponsive:
             self._warned_unresponsive = True
             warnings.warn(UNRESPONSIVE_WARNING, stacklevel=3)
+        if controller.is_rewarded:
+            self._unrewarded = (self._unrewarded + 1) * bool(result[inputs + 1 + m + _UNREWARDED])
+            if self._unrewarded == LONG_UNREWARDED:
+                warnings.warn(UNREWARDED_WARNING, stacklevel=3)
         self._buffer, self._acted = result, True
         return result[inputs + 1 : inputs + 1 + m].copy()
+
+    def _feedback(self, reference: Any, reward: Any) -> float:
+        reward = np.nan if reward is None and not self._acted else reward
+        if is_rewarded(self._controller, reward) and reference is not None:
+            raise ValueError("a reward_controller takes no reference: put the goal into the measurement and the reward")
+        return _signal("reward", reward, 1)[0]
 
     @_guarded
     def learn(self, xs: ArrayLike, us: ArrayLike, disturbances: ArrayLike | None = None) -> None:
@@ -239,6 +267,16 @@ class Agent:
     def structure(self) -> Structure:
         """The order, dead times and steady gains that the data show so far."""
         return self._controller.estimator.structure(self.state.model)
+
+    @_guarded
+    def value(self, xs: ArrayLike) -> np.ndarray:
+        """What a learnt critic makes of measurements of shape (points, n): the higher, the better the outlook.
+
+        The unit is the span of the rewards, or of the cost with its reference at the origin.
+        """
+        if not hasattr(self.state.weights, "network"):
+            raise ValueError('only a reward_controller and a nonlinear_controller with critic="global" learn a value')
+        return np.asarray(_value(self._controller, self.state, checks.matrix("xs", xs, None, self._n)), float)
 
     @property
     def controller(self) -> Controller:

@@ -13,7 +13,7 @@ from sadp_jax.control.controller import Controller, known_sizes
 from sadp_jax.control.report import FLAGS
 from sadp_jax.pytree import Layout
 
-ARGUMENTS = ("y", "reference", "applied", "disturbance")
+ARGUMENTS = ("y", "reference", "applied", "disturbance", "reward")
 
 
 class Programs:
@@ -23,17 +23,24 @@ class Programs:
         controller, state = layout.abstract()
         n, m = known_sizes(controller)
         # The buffer holds the arguments and whether `applied` is given, (refused, u, info) and the packed pytrees.
-        ends = list(accumulate((n, n * (controller.preview + 1), m, controller.n_disturbances), initial=0))
+        ends = list(
+            accumulate(
+                (n, n * (controller.preview + 1), m, controller.n_disturbances, 2 * controller.is_rewarded), initial=0
+            )
+        )
         self.places = places = dict(zip(ARGUMENTS, map(slice, ends, ends[1:]), strict=True))
         self.inputs = inputs = ends[-1] + 1
         self.head = head = inputs + m + len(FLAGS) + 2 + len(state.stack)
 
         def act(buffer: Array) -> Array:
             controller, state = unpack(layout, buffer[head:])
-            y, reference, applied, disturbance = (buffer[at] if at.stop > at.start else None for at in places.values())
+            y, reference, applied, disturbance, told = (
+                buffer[at] if at.stop > at.start else None for at in places.values()
+            )
             assert reference is not None and applied is not None
             applied = jnp.where(buffer[inputs - 1] > 0, applied, state.action)
-            state, u, info = controller.step(state, y, reference.reshape(-1, n), applied, disturbance)
+            feedback = () if told is None else told  # the reward, and whether the episode has ended
+            state, u, info = controller.step(state, y, reference.reshape(-1, n), applied, disturbance, *feedback)
             flags = [getattr(info, name) for name in FLAGS]
             refused = jnp.isinf(buffer[:inputs]).any() | jnp.isnan(reference).any() | ~jnp.isfinite(u).all()
             return pack((jnp.zeros(inputs), refused, u, flags, info.bellman_error, info.terms, controller, state))

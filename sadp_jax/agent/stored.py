@@ -102,6 +102,7 @@ STATE = {
     ".model.belief.x": "past.state",
     ".model.belief.covariance": "past.state_covariance",
     ".model.y": "past.reading",
+    ".model.streak": "past.complete_readings",
     ".model.u": "past.input",
     ".model.moves": "past.input_moves",
     ".model.extent": "data.extent",
@@ -189,7 +190,7 @@ def settings(controller: Any) -> Iterator[tuple[str, Any]]:
     }.items()
     yield "cost", _values(controller.cost, n, m, in_pairs=True)
     special: dict[str, Callable[[], Any]] = {
-        "actor.objective": lambda: controller.actor.objective.__name__,
+        "actor.objective": lambda: getattr(objective := controller.actor.objective, "__name__", objective),
         "actor.optimizer": partial(_first_change, controller.actor, m),
     }
     for name in scheme.stored.split():

@@ -29,7 +29,7 @@ class ControllerState(NamedTuple):
     Attributes:
         model: The learnt x⁺ = Ax + Bu + c: `A` (N, N), `B` (N, m), `offset` (N,), and the `covariance` that all rows
             of [A B c] share.
-        weights: The critic's W, one for each entry of the regressor.
+        weights: The critic's W, one for each entry of the regressor; or the network of a learnt critic.
         stack: The planned actions, shape (horizon, m).
         action: The last action, shape (m,).
         actor: The actor's own memory, such as the optimiser's state, with that of any rules of supervision.
@@ -37,7 +37,7 @@ class ControllerState(NamedTuple):
     """
 
     model: Any
-    weights: Array
+    weights: Any
     stack: Array
     action: Array
     actor: Any
@@ -53,7 +53,7 @@ class Memories(NamedTuple):
 
 @pytree
 class Controller(Generic[Same]):
-    """A controller, made by `controller`, `nonlinear_controller`, `paper_controller`, `pid` or `lqr`.
+    """A controller, made by `controller`, `nonlinear_controller`, `reward_controller`, `pid` or the like.
 
     It is a pytree: gains, weights and bounds are leaves, so `jit`, `vmap` and `grad` can take it as an argument.
     `n_states` and `n_inputs` are None while a custom cost leaves them open.
@@ -71,6 +71,7 @@ class Controller(Generic[Same]):
     rules: tuple[Rule[Same], ...] = ()
     preview: int = static(default=0)
     n_disturbances: int = static(default=0)
+    is_rewarded: bool = static(default=False)  # it is told a reward, in the place of a cost and a reference
 
     def init(self, key: Array | int) -> ControllerState:
         """The state before the first measurement. `key` seeds the probing signal."""
@@ -90,6 +91,8 @@ class Controller(Generic[Same]):
         reference: ArrayLike | None = None,
         applied: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
+        reward: ArrayLike | None = None,
+        terminated: ArrayLike = False,
     ) -> tuple[ControllerState, Array, StepInfo]:
         """Learn from one measurement and choose an action. Pure: it works under `jit`, `scan`, `vmap` and `grad`.
 
@@ -100,6 +103,8 @@ class Controller(Generic[Same]):
                 row 0 is now, and the last one holds.
             applied: What the actuator really did since the last step, shape (m,); the last action if None.
             disturbance: The present values of the measured disturbances, shape (n_disturbances,).
+            reward: For a `reward_controller`: that of the step which led to y, or NaN if there was none.
+            terminated: For the same: whether that step ended the episode, other than by running out of time.
 
         Returns:
             The new state, the action of shape (m,), and a `StepInfo`.
@@ -107,6 +112,7 @@ class Controller(Generic[Same]):
         import chex  # slow to import, and an agent whose program is cached never gets here
 
         y, references, applied = self._signals(state, y, reference, applied, disturbance)
+        y = jnp.concatenate([y, _feedback(reward, terminated)]) if is_rewarded(self, reward) else y
         planning, rules, probe = self._memories(state)
         done = jnp.where(jnp.isfinite(applied), applied, state.action)
         last = state.action, done, done if probe is None else done - probe, state.stack
@@ -148,6 +154,8 @@ class Controller(Generic[Same]):
             if len(xs) - len(ds) not in (0, 1):
                 raise ValueError(f"disturbances must have a row for each of us, got {len(ds)} and {len(us)}")
             xs = jnp.concatenate([xs, jnp.concatenate([ds, ds[-1:]])[: len(xs)]], 1)
+
+        xs = jnp.pad(xs, ((0, 0), (0, 2)), constant_values=jnp.nan) if self.is_rewarded else xs  # no rewards are known
 
         def absorb(model: Any, sample: tuple[Array, Array]) -> tuple[Any, None]:
             return self.estimator.update(model, *sample)[0], None
@@ -213,6 +221,19 @@ def is_disturbed(controller: Controller, name: str, value: Any) -> bool:
         advice = "is needed, with NaN for a missing value," if count else "cannot be given"
         raise ValueError(f"{name} {advice} as the controller has n_disturbances={count}")
     return bool(count)
+
+
+def is_rewarded(controller: Controller, reward: Any) -> bool:
+    """Whether the controller takes a reward; an error if the argument says otherwise."""
+    if controller.is_rewarded and reward is None:
+        raise ValueError("reward is missing: a reward_controller needs that of the step which led to y, or NaN")
+    if reward is not None and not controller.is_rewarded:
+        raise ValueError("reward is only for a reward_controller: this controller minimises its cost")
+    return controller.is_rewarded
+
+
+def _feedback(reward: Any, terminated: Any) -> Array:
+    return jnp.concatenate([_signal("reward", reward, 1), jnp.asarray(terminated, float).reshape(1)])
 
 
 def _signal(name: str, value: Any, size: int) -> Array:

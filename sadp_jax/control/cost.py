@@ -49,6 +49,14 @@ class PeriodicCost:
         return evaluate(self.cost, wrap(jnp.asarray(error, float), self.angles), u)
 
 
+@pytree
+class NoCost:
+    """That of a controller which is told a reward."""
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return jnp.zeros(())
+
+
 def evaluate(cost: Cost, x: Array, u: Array) -> Array:
     """r(x, u) with shape (), also where a user's function returns shape (1,)."""
     return jnp.asarray(cost(x, u), float).reshape(())

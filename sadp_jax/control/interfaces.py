@@ -58,13 +58,13 @@ class Target(Protocol[Same]):
 class Critic(Protocol[Needed]):
     """Learns the weights of a Q-function of deviations from the target."""
 
-    def init(self, n: int, m: int) -> Array:
+    def init(self, n: int, m: int) -> Any:
         """The first weights, for a problem with `n` states."""
 
-    def update(self, weights: Array, problem: Problem[Needed], u: Array) -> tuple[Array, Report]:
+    def update(self, weights: Any, problem: Problem[Needed], u: Array) -> tuple[Any, Report]:
         """New weights. `u` is the last stack's first action."""
 
-    def value(self, weights: Array, x: Array, u: Array) -> Array:
+    def value(self, weights: Any, x: Array, u: Array) -> Array:
         """Q(x, u)."""
 
 

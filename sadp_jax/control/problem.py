@@ -11,6 +11,7 @@ from jax import Array
 
 from sadp_jax import linalg
 from sadp_jax.control.cost import Cost, evaluate, expand
+from sadp_jax.control.imagination import Imagination
 from sadp_jax.control.output_limits import Forecast, OutputLimits
 from sadp_jax.control.report import Report
 from sadp_jax.control.specification import Interval, Specification
@@ -124,6 +125,7 @@ class Problem(Generic[M]):
     path: Array | None = None  # (preview + 1, n + m): each step's own outputs and inputs to aim for, less the target's
     holding: Array | None = None  # (m,): the input at the target, as far as the model has data there
     scale: Array | float = 1.0  # how much `stage` varies over the ranges of the states, if they are known
+    imagination: Imagination | None = None  # for a learnt critic
 
     @property
     def n(self) -> int:

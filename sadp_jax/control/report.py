@@ -26,6 +26,7 @@ class Report(NamedTuple):
     out_of_range: Array | bool = False
     unexplored: Array | bool = False
     unresponsive: Array | bool = False
+    unrewarded: Array | bool = False
     bellman_error: Array | float = 0.0
 
     def merged(self, other: "Report | dict[str, Any]") -> "Report":
@@ -52,6 +53,7 @@ FLAGS = Report._fields[:-1]
     out_of_range=False,
     unexplored=False,
     unresponsive=False,
+    unrewarded=False,
 )
 class StepInfo(NamedTuple):
     """What happened in one step. All but `terms` have shape (). The published controller raises no flag.
@@ -62,10 +64,10 @@ class StepInfo(NamedTuple):
         surprised: The measurement contradicted the model. If that persists, the model is learnt afresh.
         fallback: The model cannot be stabilised, so the critic looks only a finite time ahead; or the solve
             overflowed, and the last action was held.
-        missing: Part of the measurement was NaN, and the model's prediction took its place.
+        missing: Part of the measurement was NaN, and the model's prediction took its place; or the reward was NaN.
         runaway: For ten steps the action has been at a bound while the predicted cost kept growing.
         unreachable: The state has settled away from the reference, which by the model is out of reach.
-        bellman_error: The published critic's error before its iterations; 0 for the practical one.
+        bellman_error: The published or the learnt critic's error before its update; otherwise 0.
         terms: The terms of the actor's objective for the new stack, shape (horizon,).
         too_short: Inputs older than the model's lags explain its errors: the plant has dead time or hidden states.
             This and the following are attributes only, which unpacking does not see.
@@ -78,6 +80,7 @@ class StepInfo(NamedTuple):
         unexplored: The plan of a nonlinear controller goes where its model has no data.
         unresponsive: An input no longer has the effect that it had, as with a stuck valve or a frozen or fallen sensor.
             It rests at `u0`, and is probed until it answers. Also raised while `applied` ignores a full command.
+        unrewarded: A `reward_controller` has seen no reward that depends on the state, so it only explores.
     """
 
     probing: Array
@@ -117,4 +120,8 @@ def too_short_warning(lags: int) -> str:
 UNRESPONSIVE_WARNING = (
     "an input no longer has the effect that it had: check for a stuck actuator, and for a sensor that is frozen or has "
     "fallen out. info.unresponsive is set until the input answers again"
+)
+UNREWARDED_WARNING = (
+    "no reward so far has depended on the state: it has been NaN, constant, or a price on the action alone. The agent "
+    "is only exploring, and info.unrewarded is set until that changes"
 )

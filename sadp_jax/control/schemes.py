@@ -37,6 +37,7 @@ _PRACTICAL = f"""actor.objective actor.horizon {_BOUNDS} actor.probe actor.disco
     estimator.prior estimator.prior_weight estimator.memory preview n_disturbances {CONSTRAINTS}"""
 _NONLINEAR = f"""actor.horizon {_BOUNDS} actor.probe actor.ranges estimator.basis.angles estimator.basis.known
     estimator.basis.orders {CONSTRAINTS}"""
+_REWARD = f"actor.horizon actor.objective {_BOUNDS} actor.discount actor.ranges estimator.angles"
 _FIXED = f"""actor.law.kp actor.law.ki actor.law.kd actor.law.dt actor.law.derivative_filter estimator.rows
     actor.law.gain {_BOUNDS} {CONSTRAINTS}"""
 _PUBLISHED = """critic.steps critic.capped critic.alpha critic.initial_weights critic.regressor actor.objective
@@ -50,6 +51,7 @@ SCHEMES = {
     "pid": Scheme("pid", "fixed", _FIXED, "u_min u_max u0", "kp ki kd", from_plant="dt"),
     "lqr": Scheme("lqr", "fixed", _FIXED, "u_min u_max u0", "", from_plant="model"),
     "nonlinear": Scheme("nonlinear_controller", "nonlinear", _NONLINEAR, _LEARNER, None, probe_share=0.25),
+    "reward": Scheme("reward_controller", "reward", _REWARD, "u_min u_max u0", None),
     **dict.fromkeys(("gd", "mpc"), _PAPER),
     **dict.fromkeys(("adp-q", "sadp-q"), _PAPER._replace(tuned=f"beta alpha initial_weights {_FILTER}")),
 }

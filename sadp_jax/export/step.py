@@ -36,6 +36,8 @@ class Step(NamedTuple):
 
 def trace(controller: Controller, state: ControllerState) -> Step:
     """The step in the present precision."""
+    if controller.is_rewarded:
+        raise ValueError("a reward_controller cannot be exported: the exported step takes no reward")
     controller, (n, m) = in_current_precision(controller), known_sizes(controller)
     shapes = ((n,), (controller.preview + 1, n), (m,), (controller.n_disturbances,))
     signals = Signals(*(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))

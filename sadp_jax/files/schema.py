@@ -151,7 +151,7 @@ ARGUMENTS: dict[str, Any] = {
     **dict.fromkeys(("discount", "prior_weight", "memory", "dt", "alpha", "beta"), float | None),
     **dict.fromkeys(("filter_drift", "filter_noise", "initial_covariance"), float | None),
     **dict.fromkeys(("offset", "cap_critic", "through_model"), bool | None),
-    **dict.fromkeys(("objective", "optimizer"), str | None),
+    **dict.fromkeys(("objective", "optimizer", "critic"), str | None),
     **dict.fromkeys(("prior", "model"), ModelSource),
     **dict.fromkeys(("features", "regressor"), Function),
     "lags": Annotated[Any, BeforeValidator(_lags)],

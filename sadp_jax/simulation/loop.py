@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from sadp_jax import capacity, checks, noise
 from sadp_jax.compiler import entrywise
 from sadp_jax.control.controller import Controller, ControllerState, require_own_state, reseeded, sized
-from sadp_jax.control.cost import evaluate
+from sadp_jax.control.cost import NoCost, evaluate
 from sadp_jax.control.report import Report, StepInfo
 from sadp_jax.fallback import Shortcut
 from sadp_jax.plants.plant import Plant, respond
@@ -92,6 +92,12 @@ def close_loop(
     limit = checks.scalar("limit", limit, positive=True)
     plant, controller, state = in_current_precision((plant, controller, state))
     controller = sized(controller, n, plant.n_inputs)
+    if controller.is_rewarded and reference is not None and np.ndim(reference) > 1:
+        raise ValueError("a reward_controller cannot see a reference, so that must stay the same throughout")
+    if isinstance(controller.cost, NoCost):
+        if plant.cost is None:
+            raise ValueError("the reward in a simulation is minus a cost: give one to the plant or the controller")
+        controller = replace(controller, cost=plant.cost)
     if state is not None:
         require_own_state(controller, state)
     recorder = None if record is None else snapshot(record, *_recorded_shapes(controller))
@@ -113,6 +119,7 @@ class Carry(NamedTuple):
     survived: Array  # the number of steps before the first that diverged
     pending: Array | None = None  # the inputs on their way through the dead time
     violations: Array | None = None
+    reward: Array | None = None  # of the last step, for a controller that is told it
 
 
 class Inputs(NamedTuple):
@@ -134,7 +141,8 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
         state = reseeded(loop.controller, loop.start, control)
     pending = None if loop.plant.dead_time is None else loop.plant.dead_time.start()
     passed = None if loop.y_limits is None else jnp.zeros_like(loop.y_limits)
-    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, passed)
+    reward = jnp.full((), jnp.nan, float) if loop.controller.is_rewarded else None
+    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, passed, reward)
     return carry, streams[:, :2]
 
 
@@ -151,7 +159,7 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
     y = output if plant.measurement_noise is None else output + plant.measurement_noise * inputs.measurement_noise
     references = None if inputs.reference is None else inputs.reference.reshape(-1, len(y))
     disturbance = inputs.load[:k] if (k := loop.controller.n_disturbances) else None
-    state, u, info = loop.controller.step(carry.state, y, references, None, disturbance)
+    state, u, info = loop.controller.step(carry.state, y, references, None, disturbance, carry.reward)
     cost = evaluate(loop.controller.cost, output if references is None else output - references[0], u)
     following, pending = respond(plant, x, carry.pending, u, inputs.load)
     if plant.process_noise is not None:
@@ -172,7 +180,7 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
     passed = carry.violations
     if passed is not None and loop.y_limits is not None:
         passed = violations.add_step(passed, loop.y_limits, output, survived > t)
-    return Carry(following, state, total, survived, pending, passed), recorded
+    return Carry(following, state, total, survived, pending, passed, None if carry.reward is None else -cost), recorded
 
 
 def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:

@@ -78,6 +78,7 @@ class Dither(Rule[Model]):
     fade: float = static(default=10.0)  # samples
     last: float = static(default=60.0)  # samples, after which it is too small to matter
     holds: int = static(default=4)  # moves of a test in one horizon: a slow plant would not follow shorter ones
+    opening_hold: int = static(default=1)  # steps of each of the first moves
 
     def init(self, key: Array, sizes: Sizes) -> Signal:
         return self.reseed(Signal(noise.stream(key), jnp.zeros((), jnp.uint32)), key)
@@ -92,7 +93,10 @@ class Dither(Rule[Model]):
         unfaded = decision.report.backup & ~jnp.all(evidence.known)
         age = jnp.where(unfaded, jnp.minimum(evidence.samples, 2 * (m + 1)), evidence.samples)
         dither = self.size * jnp.exp(-age / self.fade) * noise.normal(state.stream, state.step, m) * (age < self.last)
-        signal = jnp.where(evidence.opening, self._move(state.stream, state.step, m), dither) * ~problem.resting
+        signal = (
+            jnp.where(evidence.opening, self._move(state.stream, state.step // self.opening_hold, m), dither)
+            * ~problem.resting
+        )
         decision = decision._replace(probe=problem.spec.probe * (signal + test))
         return state._replace(step=state.step + 1), decision
 
