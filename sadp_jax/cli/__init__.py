@@ -1,6 +1,7 @@
 """The command `sadp`. Each command imports JAX only when it runs, so that `--help` is quick."""
 
 import os
+import re
 import sys
 import warnings
 from typing import Annotated, Any
@@ -82,7 +83,7 @@ def main(arguments: list[str] | None = None) -> int:
     said: set[str] = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := cache.repair(str(message))) not in said:
+        if (text := cache.repair(re.sub(r"\x1b\[[\d;]*m(WARN: )?", "", str(message)))) not in said:
             said.add(text)
             terminal.note(f"warning: {text}")
 

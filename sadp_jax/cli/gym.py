@@ -27,10 +27,14 @@ def _ranges(text: str) -> list[tuple[float, float]]:
 
 def gym(
     env_id: Annotated[
-        str, Argument(metavar="ENV_ID", help="An environment with Box spaces, such as InvertedPendulum-v5.")
+        str, Argument(metavar="ENV_ID", help="An environment with continuous actions, such as Pendulum-v1.")
     ],
     episodes: Annotated[int, Option(min=1, metavar="N", help="Episodes; what is learnt carries over.")] = 3,
     nonlinear: Annotated[bool, Option("--nonlinear", help="Learn a nonlinear model, as a swing-up needs.")] = False,
+    from_reward: Annotated[
+        bool, Option("--from-reward", help="Learn from the environment's reward alone, with no cost.")
+    ] = False,
+    repeat: Annotated[int, Option(min=1, metavar="N", help="Hold each action for this many steps.")] = 1,
     cos_sin: Annotated[
         list[str] | None,
         Option(
@@ -40,13 +44,16 @@ def gym(
         ),
     ] = None,
     angles: Annotated[
-        str | None, Option(metavar="I,J,…", help="With --nonlinear: the states that are angles as they are observed.")
+        str | None,
+        Option(
+            metavar="I,J,…", help="With --nonlinear or --from-reward: the states that are angles as they are observed."
+        ),
     ] = None,
     ranges: Annotated[
         str | None,
         Option(
             metavar="LOW:HIGH,…",
-            help="With --nonlinear: a rough range for each state, or one number for ± that; the space's by default.",
+            help="With --nonlinear or --from-reward: a rough range for each state, or one number for ± that.",
         ),
     ] = None,
     horizon: Annotated[
@@ -71,7 +78,9 @@ def gym(
     seed: options.Seed = 0,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="The folder for a figure of the returns; with --nonlinear, by default in results/."),
+        Option(
+            metavar="DIR", help="The folder for figures; with --nonlinear or --from-reward, in results/ by default."
+        ),
     ] = None,
     force: options.Force = False,
     device: options.Device = options.Platform.CPU,
@@ -81,21 +90,27 @@ def gym(
 ) -> None:
     """Control a Gymnasium environment.
 
-    The agent minimises a quadratic cost of the state and the action; it does not see the reward. For a swing-up:
-    sadp gym Pendulum-v1 --nonlinear --cos-sin 0,1
+    The agent minimises a quadratic cost of the state and the action, unless it is to learn from the reward:
+    sadp gym Pendulum-v1 --from-reward
     """
-    settings: dict[str, Any] = {"probe": probe} | ({} if horizon is None else {"horizon": horizon})
-    if nonlinear:
-        if options.lags(lags) or not offset:
-            raise ValueError("--lags and --no-offset are settings of the linear model, so not for --nonlinear")
-        settings |= {
-            "angles": _numbers("--angles", angles, int) if angles else [],
-            "ranges": ranges and _ranges(ranges),
-        }
+    settings: dict[str, Any] = {} if horizon is None else {"horizon": horizon}
+    scales = {"angles": _numbers("--angles", angles, int) if angles else [], "ranges": ranges and _ranges(ranges)}
+    if from_reward:
+        others = {"--q": q, "--r": r, "--reference": reference, "--probe": probe, "--lags": options.lags(lags) or None}
+        if given := [
+            flag for flag, value in (others | {"--no-offset": not offset or None}).items() if value is not None
+        ]:
+            raise ValueError(f"{given[0]} is not for --from-reward, which goes by the reward alone")
+        settings |= scales
+    elif nonlinear:
+        if lags == "auto" or not offset:
+            raise ValueError("--lags auto and --no-offset are settings of the linear model, so not for --nonlinear")
+        settings |= {"probe": probe, "lags": options.lags(lags), **scales}
     elif angles or ranges:
-        raise ValueError("--angles and --ranges need --nonlinear")
+        raise ValueError("--angles and --ranges need --nonlinear or --from-reward")
     else:
-        settings |= {"offset": offset, "lags": options.lags(lags)}
+        settings |= {"probe": probe, "offset": offset, "lags": options.lags(lags)}
+    is_slow = nonlinear or from_reward
     runtime.start(device, precision)
     from sadp_jax import checks
     from sadp_jax.agent import gym as adapter
@@ -103,32 +118,40 @@ def gym(
     from sadp_jax.files import output
     from sadp_jax.plots import returns
 
-    folder = out or (output.default_folder(env_id.replace("/", "-").replace(":", "-")) if nonlinear else None)
-    files = output.results_folder(folder, ("summary.json", returns.FILE), force=force) if folder else nullcontext()
+    folder = out or (output.default_folder(env_id.replace("/", "-").replace(":", "-")) if is_slow else None)
+    files = output.results_folder(folder, ("summary.json", *returns.FILES), force=force) if folder else nullcontext()
     with closing(adapter.make(env_id, render=render)) as env, files as staging:
         observe = adapter.Observer(env, [_numbers("--cos-sin", pair, int) for pair in cos_sin or ()])
         n = observe.n
         goal = None if reference is None else checks.vector("--reference", _numbers("--reference", reference), n)
-        scheme = adapter.chosen_scheme(nonlinear)
+        scheme = adapter.chosen_scheme(nonlinear, from_reward)
         settings = adapter.arguments(env, observe, scheme, settings)
-        agent = Agent(scheme.build(**settings | {"cost": _with_weights(settings["cost"], q, r)}), seed)
+        agent = Agent(
+            scheme.build(**settings | ({} if from_reward else {"cost": _with_weights(settings["cost"], q, r)})), seed
+        )
         played: list[adapter.Episode] = []
         steps = min(max_steps, env.spec.max_episode_steps or max_steps)
-        if nonlinear:
+        if is_slow:
             terminal.note("The first step compiles the controller, which can take half a minute.")
         for number in range(1, episodes + 1):
             with terminal.progress(f"Episode {number} of {episodes}", steps) as advance:
-                played.append(adapter.play(env, observe, agent, None if played else seed, goal, max_steps, advance))
-            if nonlinear:
+                episode, rows = adapter.play(
+                    env, observe, agent, None if played else seed, goal, max_steps, repeat, advance
+                )
+            played.append(episode)
+            if is_slow:
                 terminal.note(f"Episode {number} of {episodes}: return {terminal.number(played[-1].reward)}")
+        adapter.warn_if_unrewarded(agent)
         summary = {"environment": env_id, "seed": seed, "episodes": played, "versions": output.versions()}
         if staging:
-            returns.draw(staging / returns.FILE, env_id, [e.reward for e in played], [e.terminated for e in played])
+            returns.draw(staging, env_id, played, rows, agent)
             summary = study.record(staging, summary, device)
 
     if not json:
-        rows = [[i, e.steps, e.reward, "terminated" if e.terminated else "time limit"] for i, e in enumerate(played, 1)]
-        terminal.table(env_id, ("episode", "steps", "reward", "ended by"), rows)
+        table = [
+            [i, e.steps, e.reward, "terminated" if e.terminated else "time limit"] for i, e in enumerate(played, 1)
+        ]
+        terminal.table(env_id, ("episode", "steps", "reward", "ended by"), table)
     if folder:
         study.finish(summary, folder, json)
     elif json:

@@ -99,6 +99,8 @@ def test_gym_command(sadp_command):
         ("Pendulum-v1 --nonlinear --ranges 1,8", "each of the 3 states"),
         ("Pendulum-v1 --nonlinear --lags auto", "settings of the linear model"),
         ("Pendulum-v1 --angles 0", "need --nonlinear"),
+        ("Pendulum-v1 --from-reward --q 1", "--q is not for --from-reward"),
+        ("Walker2d-v5 --from-reward", "at most 16 states"),
         ("InvertedPendulum-v5 --nonlinear --angles 1", "does not bound the states [0, 2, 3]"),
     ],
 )
@@ -114,3 +116,38 @@ def test_an_angle_takes_the_place_of_its_cosine_and_sine():
     assert observe.angles == [1, 2]
     with pytest.raises(ValueError, match="no cosine and sine"):
         observe(np.arange(9))
+
+
+class Parts(Toy):
+    """The same states in a Dict, whose space lists its keys in another order than the observation does."""
+
+    def __init__(self):
+        super().__init__(np.float64, False)
+        entry = gymnasium.spaces.Box(-np.inf, np.inf, (), np.float64)
+        self.observation_space = gymnasium.spaces.Dict({"a": entry, "b": gymnasium.spaces.Dict({"c": entry})})
+
+    def reset(self, **options):
+        return self.split(super().reset(**options)[0]), {}
+
+    def step(self, action):
+        x, *rest = super().step(action)
+        return self.split(x), *rest
+
+    def split(self, x):
+        return {"b": {"c": x[1, 0]}, "a": x[0, 0]}
+
+
+def test_a_dict_is_read_in_the_order_of_its_space_and_an_action_is_held():
+    learner, episodes = sadp.run_gym(Parts(), episodes=6, repeat=2)
+    assert episodes == [sadp.Episode(10, -10.0, False, True)] * 6
+    np.testing.assert_allclose(np.c_[learner.model.A, learner.model.B], np.c_[A @ A, A @ B + B], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_command_learns_the_mountain_car_from_its_reward_and_draws_it(sadp_command, drawn):
+    arguments = "MountainCarContinuous-v0 --from-reward --repeat 5 --episodes 4 --json"
+    status, printed, _ = sadp_command("gym", *arguments.split())
+    returns = [episode["reward"] for episode in json.loads(printed)["episodes"]]
+    assert status == 0 and min(returns[2:]) > 85  # it takes the prize, and does not linger before it
+    assert set(drawn) == {"returns.png", "last_episode.png", "value.png"}
+    np.testing.assert_allclose(drawn["returns.png"].axes[0].lines[0].get_ydata(), returns)
