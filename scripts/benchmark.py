@@ -40,6 +40,7 @@ PARTS = {
     },
     "rigs": {
         "beside_pi": "Loops with real valves, sensors and loads, beside a PI",
+        "nonlinear": "A pH tank and an equal-percentage valve, under the linear and the nonlinear controller",
         "faults": "A fallen sensor, a false reading, and a motor's first moves",
     },
     "identification": {
@@ -63,6 +64,11 @@ PARTS = {
         "reactor": "An unstable reactor, with a limit and without",
         "plants": "Ten further plants",
         "scale": "8 and 12 states",
+    },
+    "reward": {
+        "curves": "Five tasks learnt from their reward, beside SAC, with a figure",
+        "harder": "Reacher and acrobot",
+        "stacks": "One action, a stack with a value, the sum of Q, and a long stack with no critic",
     },
     "swing_up": {"study": "PILCO's cart-pole by noise level, with a figure", "animation": "The README's swing-up"},
     "study": {

@@ -42,6 +42,20 @@ def room(rng: np.random.Generator) -> Loop:
         air += (9 + 6 * day + 8 * max(day, 0) ** 3 + 0.3 * radiator - air) / 40
 
 
+def neutraliser(rng: np.random.Generator) -> Loop:
+    """Henson and Seborg's pH tank, every 10 s, with two samples of dead time. 100% is 30 ml/s of base."""
+    invariants, flows, ph = np.array([-4.32e-4, 5.28e-4]), deque([15.6] * 3, 3), np.linspace(2, 12, 2001)
+    ionised = (1 + 2 * 10 ** (ph - 10.25)) / (1 + 10 ** (6.35 - ph) + 10 ** (ph - 10.25))
+    while True:
+        now = np.interp(0, invariants[0] + 10 ** (ph - 14) - 10**-ph + invariants[1] * ionised, ph)
+        flows.appendleft(0.3 * (yield now, now + 0.02 * rng.normal()))
+        total = 16.6 + 0.55 + flows[-1]  # acid, buffer and base
+        inflow = (
+            16.6 * np.array([3e-3, 0]) + 0.55 * np.array([-3e-2, 3e-2]) + flows[-1] * np.array([-3.05e-3, 5e-5])
+        ) / total
+        invariants = inflow + (invariants - inflow) * np.exp(-total / 290)
+
+
 def held(steps: range) -> Signal:
     """A signal that stands still in these steps."""
     last = [0.0]
@@ -69,6 +83,7 @@ class Case:
     scored_from: int = 500
 
 
+VALVE = "An equal-percentage valve, with gains from 0.3 to 3.1"
 CASES = {
     "A room under a daily load": Case(
         room, np.tile(np.repeat([21, 21, 17], 96), 6), simc(0.3, 42, 2), 30, (0.3, 20), 864
@@ -80,11 +95,12 @@ CASES = {
     "A dead time that goes from 3 to 6": Case(
         partial(lag, tau=15, delay=lambda k: 3 + 3 * (k >= 500)), gains=simc(1, 15, 4)
     ),
-    "An equal-percentage valve, with gains from 0.3 to 3.1": Case(
+    VALVE: Case(
         partial(lag, valve=lambda _, u: 100 * 50 ** (u / 100 - 1)),
         np.repeat([10, 40, 80, 20, 8, 60], 250),
         simc(3.1, 20, 3),
     ),
+    "A pH tank": Case(neutraliser, np.repeat([7, 6, 8, 7, 6, 8], 250), simc(0.9, 9, 2), 52, (0.1, 5)),
     "A sensor that reads in half degrees": Case(
         partial(lag, noise=0.01, sensor=lambda _, y: round(2 * y) / 2), np.repeat([55.2, 45.2, 60.2, 50.2], 250)
     ),
@@ -106,7 +122,7 @@ def operate(controller: Any, loop: Loop, setpoints: np.ndarray, seed: int, u0: f
     return np.transpose(rows)
 
 
-def errors(name: str, mode: str = "alone", seeds: int = 16) -> np.ndarray:
+def errors(name: str, mode: str = "alone", seeds: int = 16, other: Any = None) -> np.ndarray:
     """The mean absolute error of each seed, under the learner "alone", the "PI" or the learner with it as "backup"."""
     case = CASES[name]
     cost = sadp.quadratic_cost(*(size**-2 for size in case.tolerable))
@@ -115,7 +131,7 @@ def errors(name: str, mode: str = "alone", seeds: int = 16) -> np.ndarray:
         guards: Any = {"backup": pi, "du_max": 20, "move_weight": case.tolerable[1] ** -2} if mode == "backup" else {}
         controller = sadp.controller(cost, 0, 100, lags="auto", u0=case.u0, **guards)
     runs = (
-        operate(controller, case.loop(np.random.default_rng(s)), case.setpoints, s, case.u0)
+        operate(other or controller, case.loop(np.random.default_rng(s)), case.setpoints, s, case.u0)
         for s in options.seeds(seeds)
     )
     return np.array([np.abs(run[0] - case.setpoints)[case.scored_from :].mean() for run in runs])
@@ -125,6 +141,16 @@ def beside_pi() -> None:
     for name in list(CASES)[: options.size(None, 1)]:
         pi = np.median(errors(name, "PI"))
         found = (errors(name, mode) / pi for mode in options.size(("alone", "backup"), ("alone",)))
+        print(f"| {name} |", *(f"{np.median(ratios):.2f}, {ratios.max():.2f} |" for ratios in found), flush=True)
+
+
+def nonlinear() -> None:
+    """Where the gain varies with the setpoint, the nonlinear controller with lags beside the linear one."""
+    for name, span, lags in (("A pH tank", (4, 10), 3), (VALVE, (0, 100), 4))[: options.size(None, 1)]:
+        case, pi = CASES[name], np.median(errors(name, "PI", 8))
+        cost = sadp.quadratic_cost(*(size**-2 for size in case.tolerable))
+        curved = sadp.nonlinear_controller(cost, 0, 100, ranges=[span], u0=case.u0, probe=10, lags=lags)
+        found = (errors(name, "alone", 8, controller) / pi for controller in (None, curved))
         print(f"| {name} |", *(f"{np.median(ratios):.2f}, {ratios.max():.2f} |" for ratios in found), flush=True)
 
 
