@@ -1,5 +1,7 @@
 """`sadp run`."""
 
+from typing import Any
+
 from sadp_jax.cli import options, runtime, study, terminal
 
 
@@ -49,16 +51,30 @@ def run(
             staging / "experiment.toml", experiment, "Every setting of this study: `sadp run` repeats it."
         )
         angles = [angle for table in settings["controllers"] for angle in table.get("angles", ())]
-        figures.draw_run(staging, found, experiment.reference, experiment.plant.load, experiment.limits, angles)
+        figures.draw_run(
+            staging,
+            found,
+            experiment.reference,
+            experiment.plant.load,
+            experiment.limits,
+            angles,
+            settings.get("score_from"),
+        )
         summary = study.record(staging, {"settings": settings, "controllers": compare(found)}, device)
 
     if not json:
-        first = next(iter(found))
-        table = [
-            [name, *study.cost_cells(row), "" if name == first else row["difference"]]
-            for name, row in summary["controllers"].items()
-        ]
-        header = ("controller", *study.COST_COLUMNS, f"median difference from {first}" if len(found) > 1 else "")
-        terminal.table(f"Total cost of {settings['steps']} steps", header, table)
+        _costs_table(settings, summary["controllers"])
         study.violations_table(["controller"], [([name], row) for name, row in summary["controllers"].items()])
     study.finish(summary, folder, json)
+
+
+def _costs_table(settings: dict[str, Any], rows: dict[str, dict[str, Any]]) -> None:
+    first, title = next(iter(rows)), f"Total cost of {study.scored(settings)}"
+    header = ["controller", *study.COST_COLUMNS, f"median difference from {first}" if len(rows) > 1 else ""]
+    table = [[name, *study.cost_cells(row), "" if name == first else row["difference"]] for name, row in rows.items()]
+    if start := settings.get("score_from"):
+        title = f"Cost while learning (steps 0 to {start - 1}) and after it ({study.scored(settings)})"
+        header[1:3] = "while learning: median [95% CI]", "after it: median [95% CI]", "after it: mean [95% CI]"
+        for cells, row in zip(table, rows.values(), strict=True):
+            cells.insert(1, row["learning"]["median"])
+    terminal.table(title, header, table)

@@ -80,13 +80,19 @@ def finish(summary: dict[str, Any], folder: Path, as_json: bool) -> None:
 COST_COLUMNS = ("median cost [95% CI]", "mean cost [95% CI]", "diverged")
 
 
+def scored(settings: dict[str, Any]) -> str:
+    """The steps that an experiment's total cost is of."""
+    first, steps = settings.get("score_from"), settings["steps"]
+    return f"steps {first} to {steps - 1}" if first else f"{steps} steps"
+
+
 def cost_cells(summary: dict[str, Any]) -> list[Any]:
     """A set of runs under `COST_COLUMNS`."""
     return [summary["median"], summary["mean"], f"{summary['diverged']} of {summary['runs']}"]
 
 
 def violations_table(header: Sequence[str], rows: Sequence[tuple[Sequence[Any], dict[str, Any]]]) -> None:
-    """If there are limits, print how often and how far each set of runs passed them, after the cells that name it."""
+    """If there are limits, print how often and how far each set of runs broke them, after the cells that name it."""
     judged = [(cells, summary["runs"], summary["violations"]) for cells, summary in rows if "violations" in summary]
     outputs = sorted({i for *_, found in judged for i, count in enumerate(found["runs"]) if count})
     table = [
@@ -95,6 +101,6 @@ def violations_table(header: Sequence[str], rows: Sequence[tuple[Sequence[Any], 
         for i in outputs
     ]
     if table:
-        terminal.table("Limits passed", (*header, "output", "runs", "of all steps", "furthest"), table)
+        terminal.table("Limits broken", (*header, "output", "in runs", "share of steps", "largest excess"), table)
     elif judged:
-        terminal.say("No run passed a limit.")
+        terminal.say("No run broke a limit.")

@@ -79,13 +79,13 @@ def sweep(
         costs = [statistics.of_runs(point.result) for point in points]
         columns = [f"{centre}{end}" for centre in ("median", "mean") for end in ("_cost", "_low", "_high")]
         columns += ["violation_share", "violation_peak"] * limited
-        passed = [statistics.worst_violation(cost) if limited else () for cost in costs]
+        broken = [statistics.worst_violation(cost) if limited else () for cost in costs]
         output.write_csv(
             staging / "sweep.csv",
             (*grid, "controller", "n_runs", "diverged", "divergence_rate", *columns),
             (
                 (*at, c["runs"], c["diverged"], c["diverged"] / c["runs"], *c["median"], *c["mean"], *worst)
-                for at, c, worst in zip(places, costs, passed, strict=True)
+                for at, c, worst in zip(places, costs, broken, strict=True)
             ),
         )
         rows = ((*at, *row) for at, point in zip(places, points, strict=True) for row in results.run_rows(point.result))
@@ -101,6 +101,7 @@ def sweep(
 
     if not json:
         table = [[*at, *study.cost_cells(cost)] for at, cost in zip(places, costs, strict=True)]
-        terminal.table("Total cost at each point", (*grid, "controller", *study.COST_COLUMNS), table)
+        steps = "" if grid.keys() & {"steps", "score_from"} else f" of {study.scored(experiment.settings)}"
+        terminal.table(f"Total cost{steps} at each point", (*grid, "controller", *study.COST_COLUMNS), table)
         study.violations_table((*grid, "controller"), list(zip(places, costs, strict=True)))
     study.finish(summary, folder, json)

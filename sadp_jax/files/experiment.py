@@ -59,7 +59,8 @@ class Experiment:
 
 
 def _places(given: dict[str, Any], key: str) -> list[tuple[dict[str, Any], str]]:
-    places = {name: [(given, name)] for name in ("runs", "steps", "seed", "precision", "limit", "reference", "load")}
+    names = ("runs", "steps", "score_from", "seed", "precision", "limit", "reference", "load")
+    places = {name: [(given, name)] for name in names}
     for title in ("plant", "noise", "cost"):
         places |= {f"{title}.{name}": [(given[title], name)] for name in schema.TABLES[title].model_fields}
     for table in given["controllers"]:
@@ -130,6 +131,9 @@ def _build(contents: Mapping[str, Any], files: NamedFiles) -> Experiment:
 
 
 def _warn_of_late_entries(settings: dict[str, Any]) -> None:
+    if settings.get("score_from", 0) >= settings["steps"]:
+        warnings.warn(f"score_from is after the last of the {settings['steps']} steps, so all are scored", stacklevel=1)
+        settings["score_from"] = 0
     for name in ("reference", "load"):
         for number, entry in enumerate(settings.get(name, ()), 1):
             if entry["step"] >= settings["steps"]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -10,6 +11,7 @@ import tomli_w
 from sadp_jax import storage
 from sadp_jax.files.experiment import Experiment, plain_copy
 from sadp_jax.simulation import violations
+from sadp_jax.simulation.loop import ATTRIBUTES
 from sadp_jax.simulation.monte_carlo import MonteCarlo
 from sadp_jax.simulation.tally import Band
 
@@ -17,21 +19,24 @@ RUN_COLUMNS = ("run", "total_cost", "diverged", "diverged_at")
 WRITTEN = "# Written by sadp."
 
 
-def run_columns(results: Iterable[MonteCarlo]) -> tuple[str, ...]:
-    """`RUN_COLUMNS`, and if there are limits, how often and how far each output passed them."""
+def run_columns(results: Iterable[Any]) -> tuple[str, ...]:
+    """`RUN_COLUMNS`, then any cost of learning, and how often and how far each output broke any limits."""
+    results = list(results)
+    learning = ("learning_cost",) * any(result.learning_cost is not None for result in results)
     n = max((found.shape[1] for result in results for found in _violations(result).values()), default=0)
-    return *RUN_COLUMNS, *(f"{name}_y{i + 1}" for name in violations.NAMES for i in range(n))
+    return *RUN_COLUMNS, *learning, *(f"{name}_y{i + 1}" for name in violations.NAMES for i in range(n))
 
 
 def _violations(result: MonteCarlo) -> dict[str, np.ndarray]:
     return {name: found for name in violations.NAMES if (found := getattr(result, name)) is not None}
 
 
-def run_rows(result: MonteCarlo) -> Iterator[tuple[float, ...]]:
+def run_rows(result: Any) -> Iterator[tuple[float, ...]]:
     """A row of `run_columns` for each run."""
-    passed = _violations(result).values()
+    parts = [] if result.learning_cost is None else [result.learning_cost[:, None]]
+    parts += _violations(result).values()
     for run, (cost, step) in enumerate(zip(result.total_cost, result.diverged_at, strict=True)):
-        yield run, float(cost), int(step >= 0), int(step), *(value for part in passed for value in part[run].tolist())
+        yield run, float(cost), int(step >= 0), int(step), *(value for part in parts for value in part[run].tolist())
 
 
 def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
@@ -56,10 +61,11 @@ def write_experiment(path: Path, experiment: Experiment, comment: str) -> None:
 
 def save_results(path: Path, results: Mapping[str, MonteCarlo]) -> None:
     """Write every controller's per-run results and bands to one NPZ file."""
-    columns = (*RUN_COLUMNS[1:], *_violations(next(iter(results.values()))))
+    first = next(iter(results.values()))
+    columns = (*RUN_COLUMNS[1:], *(name for name in ATTRIBUTES if getattr(first, name) is not None))
     arrays = {name: [getattr(result, name) for result in results.values()] for name in columns}
     arrays["controllers"] = list(results)
-    for signal in next(iter(results.values())).bands:
+    for signal in first.bands:
         for field in Band._fields:
             arrays[f"{signal}_{field}"] = [getattr(result.bands[signal], field) for result in results.values()]
     storage.write_archive(path, "results", {}, arrays)
@@ -70,7 +76,7 @@ def load_results(path: str | os.PathLike[str]) -> dict[str, MonteCarlo]:
     path = Path(path)
     _, arrays = storage.read_archive(path / "results.npz" if path.is_dir() else path, "results")
     signals = [name.removesuffix("_step") for name in arrays if name.endswith("_step")]
-    columns = (*RUN_COLUMNS[1:], *(name for name in violations.NAMES if name in arrays))
+    columns = (*RUN_COLUMNS[1:], *(name for name in ATTRIBUTES if name in arrays))
     return {
         str(name): MonteCarlo(
             **{column: arrays[column][i] for column in columns},

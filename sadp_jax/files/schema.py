@@ -198,6 +198,7 @@ class ExperimentFile(Table):
     version: Whole = VERSION
     runs: Annotated[Whole, Field(ge=1, le=capacity.RUNS)] = 256
     steps: Annotated[Whole, Field(ge=1, le=capacity.STEPS)] = 500
+    score_from: Annotated[Whole, Field(ge=0)] | None = None
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     precision: Literal[32, 64] = 64
     limit: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 1e9

@@ -32,6 +32,7 @@ def draw_run(
     load: Any = None,
     limits: Mapping[str, Mapping[str, Any]] | None = None,
     angles: Sequence[int] = (),
+    score_from: int | None = None,
 ) -> None:
     """Write `RUN_FILES`, `OUTPUTS_FILE` for a plant with an output map, and `VIOLATIONS_FILE` if there are `limits`."""
     states, inputs, costs = (folder / name for name in RUN_FILES)
@@ -79,8 +80,11 @@ def draw_run(
         over_time.set(xlabel="step", ylabel="running cost", title=style.BAND_NOTE)
         if not np.any(np.less(bands, 0)) and np.any(np.greater(bands, 0)):
             style.log_scale(over_time)
-        style.legend(over_time)
         style.total_costs(totals, {name: result.total_cost for name, result in results.items()})
+        if score_from:
+            over_time.axvspan(0, score_from, color="0.93", zorder=0, label="not scored")
+            totals.set_title(f"from step {score_from} on")
+        style.legend(over_time)
 
 
 def _with_angles_as_distances(band: Band, angles: Sequence[int], reference: np.ndarray | None) -> Band:
@@ -94,7 +98,7 @@ def _with_angles_as_distances(band: Band, angles: Sequence[int], reference: np.n
 
 def _draw_violations(path: Path, results: Mapping[str, Any], outputs: list[int]) -> None:
     outputs = outputs[: style.MOST_PANELS]
-    with style.figure(path, "Limits passed: a dot for each run", len(outputs), 2, sharey=True) as axes:
+    with style.figure(path, "Limits broken: a dot for each run", len(outputs), 2, sharey=True) as axes:
         for k, (often, far) in zip(outputs, axes.reshape(-1, 2), strict=True):
             for i, result in enumerate(results.values()):
                 share, peak = result.violation_share[:MOST_DOTS, k], result.violation_peak[:MOST_DOTS, k]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -74,4 +75,4 @@ def all_chunks(workers: Workers, start: int, runs: int, keep_below: int) -> Iter
         calls = [[c if turn < keep_below else c._replace(signals=None) for c in next(mine)] for turn in batch]
         roll_call()
         for call, process in itertools.product(_gather(calls), range(processes)):
-            yield from (Chunk(*(None if field is None else field[process] for field in chunk)) for chunk in call)
+            yield from (jax.tree.map(itemgetter(process), chunk) for chunk in call)

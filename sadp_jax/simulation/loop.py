@@ -27,6 +27,7 @@ Recorder = Callable[[ControllerState, StepInfo], dict[str, Array]]
 
 # Beyond this many scalar operations in a step, splitting arrays costs more in compilation than it saves.
 ENTRYWISE_OPERATIONS = 6000
+ATTRIBUTES = (*violations.NAMES, "learning_cost")  # of a result: each is None unless it was asked for
 
 
 @pytree
@@ -43,6 +44,7 @@ class Loop:
     signals: tuple[str, ...] = static()  # which of x, y, u, cost and info are recorded; any outputs go with x
     stride: int = static(default=1)
     y_limits: Array | None = None  # (2, n): those that the outputs are judged by
+    score_from: Array | None = None  # the first step whose cost counts in the total
 
     @property
     def recorded_steps(self) -> np.ndarray:
@@ -60,6 +62,7 @@ def close_loop(
     limit: ArrayLike,
     signals: tuple[str, ...],
     y_limits: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
+    score_from: int | None = None,
 ) -> Loop:
     """Check the arguments that `simulate` and `monte_carlo` share."""
     for name, value, kind, maker in (
@@ -102,7 +105,8 @@ def close_loop(
         require_own_state(controller, state)
     recorder = None if record is None else snapshot(record, *_recorded_shapes(controller))
     judged = violations.judged_limits(controller, *y_limits, n)
-    return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged)
+    first = None if score_from is None else jnp.int32(checks.count("score_from", score_from, least=0, most=steps - 1))
+    return Loop(plant, controller, state, reference, limit, recorder, steps, signals, y_limits=judged, score_from=first)
 
 
 def _recorded_shapes(controller: Controller) -> tuple[Any, Any]:
@@ -120,6 +124,7 @@ class Carry(NamedTuple):
     pending: Array | None = None  # the inputs on their way through the dead time
     violations: Array | None = None
     reward: Array | None = None  # of the last step, for a controller that is told it
+    learning_cost: Array | None = None  # of the steps before `score_from`
 
 
 class Inputs(NamedTuple):
@@ -140,9 +145,10 @@ def begin(loop: Loop, key: Array) -> tuple[Carry, Array]:
     if loop.start is not None:
         state = reseeded(loop.controller, loop.start, control)
     pending = None if loop.plant.dead_time is None else loop.plant.dead_time.start()
-    passed = None if loop.y_limits is None else jnp.zeros_like(loop.y_limits)
+    broken = None if loop.y_limits is None else violations.start(loop.y_limits)
+    learning = None if loop.score_from is None else jnp.zeros(())
     reward = jnp.full((), jnp.nan, float) if loop.controller.is_rewarded else None
-    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, passed, reward)
+    carry = Carry(loop.plant.x0, state, jnp.zeros(()), jnp.zeros((), jnp.int32), pending, broken, reward, learning)
     return carry, streams[:, :2]
 
 
@@ -165,8 +171,11 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
     if plant.process_noise is not None:
         following = following + plant.process_noise * inputs.process_noise
 
-    total = carry.total_cost + cost
+    total, learning = carry.total_cost + cost, None
     sound = jnp.all(jnp.abs(x) <= loop.limit) & jnp.all(jnp.isfinite(u)) & jnp.isfinite(total)
+    if loop.score_from is not None and carry.learning_cost is not None:
+        early = t < loop.score_from
+        total, learning = jnp.where(early, 0, total), carry.learning_cost + jnp.where(early, cost, 0)
     survived = carry.survived + (sound & (carry.survived == t))
     signals = {"x": x, "y": y, "u": u, "cost": cost, "info": info}
     recorded = {name: signals[name] for name in loop.signals}
@@ -177,10 +186,10 @@ def transition(loop: Loop, t: Array, carry: Carry, inputs: Inputs) -> tuple[Carr
         if not isinstance(extra, dict) or extra.keys() & signals.keys():
             raise ValueError(f"record must return a dict of arrays with names other than {', '.join(signals)}")
         recorded |= {name: jnp.asarray(value, float) for name, value in extra.items()}
-    passed = carry.violations
-    if passed is not None and loop.y_limits is not None:
-        passed = violations.add_step(passed, loop.y_limits, output, survived > t)
-    return Carry(following, state, total, survived, pending, passed, None if carry.reward is None else -cost), recorded
+    broken, reward = carry.violations, None if carry.reward is None else -cost
+    if broken is not None and loop.y_limits is not None:
+        broken = violations.add_step(broken, loop.y_limits, output, survived > t)
+    return Carry(following, state, total, survived, pending, broken, reward, learning), recorded
 
 
 def _inputs(loop: Loop, streams: Array, t: Array) -> Inputs:
@@ -271,6 +280,19 @@ def _scan(loop: Loop, advance: Callable[[Any, Array], tuple[Any, Any]], carry: A
         ), None
 
     return lax.scan(body, (zero, carry, buffers), length=loop.steps)[0][1:]
+
+
+def further(loop: Loop, carry: Carry) -> dict[str, Array]:
+    """What only some studies keep of each run in a batch."""
+    found = {} if carry.violations is None else {"violations": carry.violations[:, :2]}
+    if carry.learning_cost is not None and loop.score_from is not None:
+        found["learning_cost"] = jnp.where(carry.survived < loop.score_from, jnp.inf, carry.learning_cost)
+    return found
+
+
+def as_attributes(loop: Loop, found: dict[str, Any]) -> dict[str, Any]:
+    """The `ATTRIBUTES` of a result, from what `further` found."""
+    return violations.as_fields(found.get("violations"), loop.steps) | {"learning_cost": found.get("learning_cost")}
 
 
 def outcome(loop: Loop, carry: Carry, recorded: dict[str, Any]) -> tuple[Array, Array, dict[str, Any]]:

@@ -19,28 +19,29 @@ from sadp_jax.compiler import kernel, ways
 from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
-from sadp_jax.simulation import hosts, resume, violations
+from sadp_jax.simulation import hosts, resume
 from sadp_jax.simulation.chunks import Workers, signal_shapes
 from sadp_jax.simulation.derivative import run_differentiable
-from sadp_jax.simulation.loop import Loop, Recorder, close_loop, outcome
+from sadp_jax.simulation.loop import ATTRIBUTES, Loop, Recorder, as_attributes, close_loop, further, outcome
 from sadp_jax.simulation.tally import Band, Tally
 
 SAMPLE_RUNS = 4096
 SAMPLE_BYTES = 2**27
 
 
-@with_attributes(**dict.fromkeys(violations.NAMES))
+@with_attributes(**dict.fromkeys(ATTRIBUTES))
 class MonteCarlo(NamedTuple):
     """The result of `monte_carlo`: NumPy arrays, or JAX arrays under a transformation.
 
     Attributes:
-        total_cost: Each run's sum of running costs, shape (runs,); infinite if it diverged.
+        total_cost: Each run's sum of running costs from `score_from` on, shape (runs,); infinite if it diverged.
         diverged: Whether it did, shape (runs,).
         diverged_at: The step at which it did, or -1; shape (runs,).
         bands: A `Band` for "x", "u", "cost", whatever `record` returns, and "output" if the plant has an output map.
             Empty under a transformation.
         trajectories: With `keep=True`, the same signals and "y", each of shape (runs, steps, ...). Otherwise empty.
         violation_share, violation_peak: As in a `Run`, with shape (runs, n); None without limits.
+        learning_cost: Each run's sum of running costs before `score_from`, shape (runs,); None without that.
     """
 
     total_cost: Any
@@ -56,7 +57,7 @@ def _traced(loop: Loop, key: Array, runs: int) -> MonteCarlo:
         loop, jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(runs)), keep_state=False
     )
     total, step, recorded = outcome(loop, carry, recorded)
-    return MonteCarlo(total, step >= 0, step, {}, recorded, **violations.as_fields(carry.violations, loop.steps))
+    return MonteCarlo(total, step >= 0, step, {}, recorded, **as_attributes(loop, further(loop, carry)))
 
 
 def monte_carlo(
@@ -72,6 +73,7 @@ def monte_carlo(
     limit: ArrayLike = 1e9,
     y_min: ArrayLike | None = None,
     y_max: ArrayLike | None = None,
+    score_from: int | None = None,
     keep: bool = False,
     points: int = 250,
     chunk_size: int | None = None,
@@ -84,7 +86,7 @@ def monte_carlo(
     result. Under `jit`, `vmap` or `grad` they form one batch instead, and a run that diverged has no gradient.
 
     Args:
-        plant, controller, key, steps, reference, state, record, limit, y_min, y_max: As for `simulate`.
+        plant, controller, key, steps, reference, state, record, limit, y_min, y_max, score_from: As for `simulate`.
         runs: The number of runs.
         keep: Keep the whole trajectories of all runs.
         points: The most steps, evenly spaced, at which the bands are recorded.
@@ -97,7 +99,7 @@ def monte_carlo(
     key = checks.random_key("key", key)
     keep = checks.switch("keep", keep)
     loop = close_loop(
-        plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"), (y_min, y_max)
+        plant, controller, steps, reference, state, record, limit, ("x", "y", "u", "cost"), (y_min, y_max), score_from
     )
     if kernel.inside_transformation(loop, key):
         ways.note(ways.TRANSFORMED)
@@ -110,23 +112,23 @@ def monte_carlo(
         chunk_size = checks.count("chunk_size", chunk_size, most=capacity.RUNS)
     shapes, dtype = signal_shapes(loop), loop.limit.dtype
     run_bytes = dtype.itemsize * (loop.steps // loop.stride + 1) * sum(map(math.prod, shapes.values()))
-    judged = 0 if loop.y_limits is None else plant.n_outputs
+    extras: dict[str, tuple[int, ...]] = {} if loop.y_limits is None else {"violations": loop.y_limits.shape}
+    extras |= {} if score_from is None else {"learning_cost": ()}
+    stored_bytes = capacity.RUN_BYTES + 8 * sum(map(math.prod, extras.values()))
     sampled = capacity.RUNS if keep else min(SAMPLE_RUNS, max(256, SAMPLE_BYTES // run_bytes))
     capacity.require_room_for_runs(
         runs,
-        lambda runs: (
-            capacity.RUN_BYTES * (1 + judged) * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes
-        ),
+        lambda runs: stored_bytes * runs + (min(runs, sampled) + 8 * (chunk_size or 1)) * run_bytes,
         stored=checkpoint is not None,
         otherwise=_other_remedy(keep, chunk_size),
     )
 
-    tally = Tally(runs, min(runs, sampled), loop.recorded_steps, shapes, dtype, judged)
+    tally = Tally(runs, min(runs, sampled), loop.recorded_steps, shapes, dtype, extras)
     _complete(tally, Workers(loop, key, runs, chunk_size, run_bytes), checkpoint, progress or (lambda _: None))
     bands = tally.bands()
     trajectories = {name: band.sample for name, band in bands.items()} if keep else {}
-    passed = violations.as_fields(tally.violations, loop.steps)
-    return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories, **passed)
+    attributes = as_attributes(loop, tally.further)
+    return MonteCarlo(tally.total_cost, tally.diverged_at >= 0, tally.diverged_at, bands, trajectories, **attributes)
 
 
 def _other_remedy(keep: bool, chunk_size: int | None) -> str:

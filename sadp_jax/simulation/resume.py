@@ -32,6 +32,7 @@ def fingerprint(workers: Workers) -> dict[str, Any]:
         "controller": _digest((loop.controller, loop.start, loop.y_limits)),
         "reference": _digest(loop.reference),
         "limit": float(loop.limit),
+        "score_from": None if loop.score_from is None else int(loop.score_from),
         "JAX version": jax.__version__,
         "algorithm, functions, recording or devices": _digest(workers.program()),
     }

@@ -14,12 +14,22 @@ from sadp_jax.control.controller import Controller, ControllerState
 from sadp_jax.control.report import StepInfo
 from sadp_jax.plants import Plant
 from sadp_jax.pytree import with_attributes
-from sadp_jax.simulation import violations
 from sadp_jax.simulation.derivative import run_differentiable
-from sadp_jax.simulation.loop import Loop, Recorder, begin, close_loop, outcome, run_keys, run_one
+from sadp_jax.simulation.loop import (
+    ATTRIBUTES,
+    Loop,
+    Recorder,
+    as_attributes,
+    begin,
+    close_loop,
+    further,
+    outcome,
+    run_keys,
+    run_one,
+)
 
 
-@with_attributes(**dict.fromkeys(violations.NAMES))
+@with_attributes(**dict.fromkeys(ATTRIBUTES))
 class Run(NamedTuple):
     """The result of `simulate`. Time comes first, and from the step at which a run diverged the values are NaN.
 
@@ -29,7 +39,7 @@ class Run(NamedTuple):
         u: Actions, shape (steps, m); `u[k]` takes `x[k]` to `x[k + 1]`.
         cost: r(x - reference, u) on the true state, or on the true outputs if the plant has an
             output map; shape (steps,).
-        total_cost: The sum of `cost`; infinite if the run diverged.
+        total_cost: The sum of `cost`, from `score_from` on; infinite if the run diverged.
         diverged: Whether a state passed the limit, or an action or the cost was not finite.
         diverged_at: The first step at which that happened, or -1.
         info: A `StepInfo` of arrays over time.
@@ -37,8 +47,9 @@ class Run(NamedTuple):
             their noise.
         state: The controller's last state.
         violation_share: For each output, the share of the steps at which its true value was beyond a limit; None
-            without limits. This and the next are attributes only, which unpacking does not see.
+            without limits. This and those below are read by name: they are not part of the tuple.
         violation_peak: How far beyond, at most.
+        learning_cost: The sum of `cost` before `score_from`; None without that.
     """
 
     x: Array
@@ -57,8 +68,8 @@ def _simulate(run: Callable[..., Any], loop: Loop, key: Array) -> Run:
     carry, recorded = run(loop, key[None])
     state, (total, step, recorded) = jax.tree.map(lambda batch: batch[0], (carry.state, outcome(loop, carry, recorded)))
     x, y, u, cost, info = (recorded.pop(name) for name in loop.signals)
-    passed = violations.as_fields(None if carry.violations is None else carry.violations[0], loop.steps)
-    return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state, **passed)
+    attributes = as_attributes(loop, {name: batch[0] for name, batch in further(loop, carry).items()})
+    return Run(x, y, u, cost, total, step >= 0, step, info, recorded, state, **attributes)
 
 
 def _run_alone(loop: Loop, keys: Array) -> Any:
@@ -86,6 +97,7 @@ def simulate(
     limit: ArrayLike = 1e9,
     y_min: ArrayLike | None = None,
     y_max: ArrayLike | None = None,
+    score_from: int | None = None,
 ) -> Run:
     """Run a controller on a plant. It works under `jit`, `vmap` and `grad`.
 
@@ -101,9 +113,10 @@ def simulate(
         record: A function of the controller's state and `StepInfo` that returns a dict of further arrays to keep.
         limit: A run has diverged once a state is larger than this.
         y_min, y_max: Limits to judge the outputs by, in place of the controller's own. It is not told of them.
+        score_from: The first step whose cost counts in `total_cost`. The steps before it are the time to learn.
     """
     signals = ("x", "y", "u", "cost", "info")
-    loop = close_loop(plant, controller, steps, reference, state, record, limit, signals, (y_min, y_max))
+    loop = close_loop(plant, controller, steps, reference, state, record, limit, signals, (y_min, y_max), score_from)
     key = checks.random_key("key", key)
     width = plant.n_states + 2 * plant.n_outputs + plant.n_inputs + 16
     capacity.require_memory(16 * width * loop.steps, f"steps={loop.steps:,}", "monte_carlo keeps no trajectories")

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from sadp_jax.simulation.loop import Carry, Loop, outcome
+from sadp_jax.simulation.loop import Carry, Loop, further, outcome
+
+Shapes = dict[str, tuple[int, ...]]
 
 
 class Band(NamedTuple):
@@ -52,7 +54,7 @@ class Chunk(NamedTuple):
     diverged_at: Any  # (runs,)
     moments: Any  # (3, T, S): count, mean, and the sum of squared deviations
     signals: Any  # (runs, T, S), or None once no more are needed
-    violations: Any = None  # (runs, 2, n), if there are limits
+    further: dict[str, Any]  # by name, each of shape (runs, ...)
 
 
 def conclude(loop: Loop, carry: Carry, recorded: dict[str, Array], wanted: Array) -> Chunk:
@@ -63,20 +65,18 @@ def conclude(loop: Loop, carry: Carry, recorded: dict[str, Array], wanted: Array
     count = jnp.broadcast_to(alive.sum(0, dtype=float), signals.shape[1:])
     mean = jnp.where(alive, signals, 0).sum(0) / jnp.maximum(count, 1)
     squares = jnp.where(alive, (signals - mean) ** 2, 0).sum(0)
-    return Chunk(total_cost, diverged_at, jnp.stack([count, mean, squares]), signals, carry.violations)
+    return Chunk(total_cost, diverged_at, jnp.stack([count, mean, squares]), signals, further(loop, carry))
 
 
 class Tally:
     """The results of runs 0 to `done` - 1. Chunks are added in order, so the sums do not depend on who ran them."""
 
-    def __init__(
-        self, runs: int, kept: int, steps: np.ndarray, shapes: dict[str, tuple[int, ...]], dtype: Any, judged: int = 0
-    ) -> None:
+    def __init__(self, runs: int, kept: int, steps: np.ndarray, shapes: Shapes, dtype: Any, further: Shapes) -> None:
         self.steps, self.shapes, self.done = steps, dict(sorted(shapes.items())), 0
         width = sum(map(math.prod, shapes.values()))
         self.total_cost = np.zeros(runs, dtype)
         self.diverged_at = np.zeros(runs, np.int32)
-        self.violations = np.zeros((runs, 2, judged), dtype) if judged else None
+        self.further = {name: np.zeros((runs, *shape), dtype) for name, shape in further.items()}
         self.moments = np.zeros((3, len(steps), width))
         self.sample = np.zeros((kept, len(steps), width), dtype)
 
@@ -84,8 +84,8 @@ class Tally:
         """Take in the next runs; padding is dropped."""
         for whole, part in zip((self.total_cost, self.diverged_at), chunk[:2], strict=True):
             self._append(whole, part)
-        if self.violations is not None:
-            self._append(self.violations, chunk.violations)
+        for name, whole in self.further.items():
+            self._append(whole, chunk.further[name])
         if self.done < len(self.sample):
             self._append(self.sample, chunk.signals)
         self.done = min(self.done + len(chunk.total_cost), len(self.total_cost))
@@ -103,8 +103,12 @@ class Tally:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Views of all that is known so far."""
-        per_run = {"total_cost": self.total_cost, "diverged_at": self.diverged_at, "sample": self.sample}
-        per_run |= {} if self.violations is None else {"violations": self.violations}
+        per_run = {
+            "total_cost": self.total_cost,
+            "diverged_at": self.diverged_at,
+            "sample": self.sample,
+            **self.further,
+        }
         return {"moments": self.moments} | {name: array[: self.done] for name, array in per_run.items()}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:

@@ -1,4 +1,4 @@
-"""How often and how far a run's true outputs pass their limits."""
+"""How often and how far a run's true outputs break their limits."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from sadp_jax.control.controller import Controller
 from sadp_jax.control.specification import interval
 
 NAMES = ("violation_share", "violation_peak")
+ROUNDING = 1e-6  # of an output's largest size: a loop that rests on its limit passes it by this much
 
 
 def own_limits(controller: Controller) -> tuple[Array, Array] | None:
@@ -24,10 +25,16 @@ def judged_limits(controller: Controller, y_min: ArrayLike | None, y_max: ArrayL
     return None if found is None else jnp.stack([jnp.broadcast_to(limit, n) for limit in found])
 
 
+def start(limits: Array) -> Array:
+    """For each output, the number of steps outside, the largest excess and its own largest size: shape (3, n)."""
+    return jnp.zeros((3, limits.shape[1]), limits.dtype)
+
+
 def add_step(so_far: Array, limits: Array, output: Array, counts: Array) -> Array:
-    """For each output, the number of steps outside and the largest excess: shape (2, n)."""
-    excess = jnp.where(counts, jnp.maximum(jnp.maximum(limits[0] - output, output - limits[1]), 0), 0)
-    return jnp.stack([so_far[0] + (excess > 0), jnp.maximum(so_far[1], excess)])
+    """The same after one more step."""
+    size, excess = jnp.maximum(so_far[2], jnp.abs(output)), jnp.maximum(limits[0] - output, output - limits[1])
+    excess = jnp.where(counts & (excess > ROUNDING * jnp.nan_to_num(size)), excess, 0)
+    return jnp.stack([so_far[0] + (excess > 0), jnp.maximum(so_far[1], excess), size])
 
 
 def as_fields(violations: Any, steps: int) -> dict[str, Any]:

@@ -45,6 +45,7 @@ def run_experiment(
                 reference=experiment.reference,
                 record=_shortness if "lags" in SCHEMES[controller.scheme].arguments else None,
                 limit=settings["limit"],
+                score_from=settings.get("score_from"),
                 **experiment.limits[name],
                 points=points,
                 checkpoint=None if checkpoints is None else Path(f"{checkpoints}{number}.npz"),

@@ -53,14 +53,17 @@ def summary(total_cost: np.ndarray) -> dict[str, Any]:
 
 
 def of_runs(result: Any) -> dict[str, Any]:
-    """The `summary` of a Monte Carlo result. With limits, for each output: how many runs and steps passed them."""
-    if (share := result.violation_share) is None:
-        return summary(result.total_cost)
-    passed = {"runs": (share > 0).sum(0), "share": share.mean(0, dtype=float), "peak": result.violation_peak.max(0)}
-    return summary(result.total_cost) | {"violations": {name: found.tolist() for name, found in passed.items()}}
+    """The `summary` of a Monte Carlo result, of its cost of learning, and of the runs and steps that broke limits."""
+    found = summary(result.total_cost)
+    if result.learning_cost is not None:
+        found["learning"] = summary(result.learning_cost)
+    if (share := result.violation_share) is not None:
+        broken = {"runs": (share > 0).sum(0), "share": share.mean(0, dtype=float), "peak": result.violation_peak.max(0)}
+        found["violations"] = {name: values.tolist() for name, values in broken.items()}
+    return found
 
 
 def worst_violation(found: dict[str, Any]) -> tuple[float, float]:
     """Over the outputs in what `of_runs` found: the largest share of steps beyond a limit, and the largest excess."""
-    passed = found.get("violations")
-    return (max(passed["share"]), max(passed["peak"])) if passed else (0.0, 0.0)
+    broken = found.get("violations")
+    return (max(broken["share"]), max(broken["peak"])) if broken else (0.0, 0.0)

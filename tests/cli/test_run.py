@@ -138,3 +138,15 @@ def test_too_many_runs_are_refused_with_a_number_that_is_accepted(memory, sadp_c
     for command in [["run"], ["sweep", "--set=seed=1"]][: 1 + (memory > capacity.ARCHIVE_BYTES)]:
         most = re.search(r"700,000,000 runs need .* at most ([\d,]+) runs, or share", attempt(700_000_000, *command))[1]
         assert attempt(most.replace(",", ""), *command) == "error: accepted\n" and len(most) >= len("10,000,000")
+
+
+def test_the_cost_of_learning_is_shown_and_stored_beside_the_cost_after_it(sadp_command, tmp_path):
+    (tmp_path / "e.toml").write_text("score_from = 10\n" + TEXT, encoding="utf-8")
+    status, printed, _ = sadp_command("run", "e.toml", "--out", "split")
+    assert status == 0 and "while learning (steps 0 to 9) and after it (steps 10 to 29)" in printed
+    split, whole = sadp.load_results("split")[NAME], sadp.run_experiment(FILE)[NAME]
+    np.testing.assert_allclose(split.learning_cost + split.total_cost, whole.total_cost)
+    assert whole.learning_cost is None
+    assert [float(row["learning_cost"]) for row in read_csv("split/runs.csv")[:12]] == split.learning_cost.tolist()
+    with pytest.warns(UserWarning, match="score_from is after the last"):
+        assert sadp.load_experiment("e.toml").with_settings({"steps": 10, "reference": []}).settings["score_from"] == 0

@@ -57,7 +57,7 @@ def experiment(tmp_path):
 
 def test_an_experiment_on_a_learnt_model_shows_who_passes_a_limit(experiment, sadp_command, drawn):
     status, printed, _ = sadp_command("run", experiment, "--out", "out")
-    assert status == 0 and "violations.png" in drawn and "Limits passed" in printed
+    assert status == 0 and "violations.png" in drawn and "Limits broken" in printed
     (experiment.parent / "lag.npz").unlink()
     again, stored = sadp.load_experiment("out/experiment.toml"), sadp.load_results("out")
     assert again.settings["controllers"][0]["dt"] == 2

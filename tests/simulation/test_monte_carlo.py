@@ -224,3 +224,24 @@ def test_version_1_progress_resumes_where_the_program_is_the_same(tmp_path, monk
     options = {"runs": 7, "chunk_size": 3, "keep": False, "points": 7}
     chex.assert_trees_all_close(study(**options, checkpoint=path, progress=steps.append), study(**options), rtol=1e-9)
     assert steps == [3, 3, 1]
+
+
+def test_scoring_starts_where_it_is_told_to():
+    plant, pi = (
+        sadp.plants.linear([[0.9]], [[0.1]], x0=[1.0], process_noise=0.1),
+        sadp.pid(1.0, 0.1, cost=unit_cost(1, 1)),
+    )
+    study = sadp.monte_carlo(plant, pi, 0, 3, 20, score_from=5, keep=True)
+    np.testing.assert_allclose(study.total_cost, study.trajectories["cost"][:, 5:].sum(1))
+    np.testing.assert_allclose(study.learning_cost, study.trajectories["cost"][:, :5].sum(1))
+    run = sadp.simulate(plant, pi, 0, 20, score_from=5)
+    np.testing.assert_allclose([run.learning_cost, run.total_cost], [run.cost[:5].sum(), run.cost[5:].sum()])
+    with pytest.raises(ValueError, match="score_from"):
+        sadp.simulate(plant, pi, 0, 20, score_from=20)
+
+
+@pytest.mark.parametrize(("excess", "counts"), [(4e-8, False), (1e-4, True)])
+def test_an_excess_of_rounding_breaks_no_limit(excess, counts):
+    plant, idle = sadp.plants.linear([[0.5]], [[1.0]], x0=[-1.0]), sadp.pid(0.0, cost=unit_cost(1, 1))
+    run = sadp.simulate(plant, idle, 0, 50, y_max=-excess)
+    assert bool(run.violation_share[0] > 0) == bool(run.violation_peak[0] > 0) == counts
