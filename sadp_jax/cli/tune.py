@@ -19,7 +19,10 @@ def tune(
     controller: Annotated[
         str | None, Option(metavar="NAME", help="The controller to tune; by default the first.")
     ] = None,
-    iterations: Annotated[int, Option(min=1, metavar="N", help="Gradient steps.")] = 40,
+    iterations: Annotated[int, Option(min=1, metavar="N", help="The most gradient steps.")] = 40,
+    patience: Annotated[
+        int, Option(min=1, metavar="N", help="Stop once this many steps together have saved under 1% of the cost.")
+    ] = 8,
     runs: Annotated[int, Option(min=1, metavar="N", help="Noise seeds to tune on.")] = 64,
     out: options.Out = None,
     force: options.Force = False,
@@ -44,7 +47,14 @@ def tune(
     ) as staging:
         with terminal.progress("Tuning", iterations) as advance:
             tuning = tuner.tune(
-                experiment, setting, controller=controller, iterations=iterations, runs=runs, progress=advance
+                experiment,
+                setting,
+                controller=controller,
+                iterations=iterations,
+                runs=runs,
+                progress=advance,
+                patience=patience,
+                report=(lambda _: None) if json else terminal.note,
             )
         results.write_experiment(staging / "tuned.toml", tuning.experiment, "The experiment with its tuned settings.")
         draw_tuning(staging / "tuning.png", tuning)
@@ -55,6 +65,7 @@ def tune(
             "controller": tuning.controller,
             "start": tuning.start,
             "tuned": tuning.settings,
+            "improved": tuning.improved,
         }
         search = {
             "iterations": iterations,
@@ -69,5 +80,11 @@ def tune(
         rows = [[name, value, tuning.settings[name]] for name, value in tuning.start.items()]
         terminal.table(f"Settings of {tuning.controller}", ("setting", "before", "after"), rows)
         rows = [[name, *study.cost_cells(cost), gain if name == "after" else ""] for name, cost in costs.items()]
-        terminal.table("Total cost on unseen seeds", ("", *study.COST_COLUMNS, "median paired difference"), rows)
+        terminal.table(
+            f"Total cost of {study.scored(experiment.settings)} on unseen seeds",
+            ("", *study.COST_COLUMNS, "median paired difference"),
+            rows,
+        )
+        if not tuning.improved:
+            terminal.say("There is nothing to gain: the tuned settings save under 1% of the cost. Keep those you have.")
     study.finish(summary, folder, json)

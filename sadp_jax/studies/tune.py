@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +31,7 @@ FREE = ("initial_weights", "initial_stack")
 STEP_SCALES = (8.0, 4.0, 2.0, 1.0, 0.3, 0.1, 0.01)  # a run forwards is far cheaper than a gradient, so each is tried
 GRADIENT_CLIP = 10.0  # of one run's relative gradient: a chaotic run must not drown the others
 GRADIENT_RUNS = 16
+WORTHWHILE = 0.01  # the share of the cost that a change must save
 
 Point = dict[str, Array]
 
@@ -45,8 +46,8 @@ class Tuning(NamedTuple):
         experiment: The experiment with those.
         before: Total costs with the settings before, shape (runs,), on seeds that tuning did not use.
         after: Total costs with the best settings, on the same seeds.
-        history: The mean cost of the tuning runs that did not diverge, shape (iterations + 1,).
-        diverged: How many did, shape (iterations + 1,).
+        history: The mean cost of the tuning runs that did not diverge, at the start and after each iteration.
+        diverged: How many did, likewise.
         seconds: The time that the search took, with compilation.
     """
 
@@ -59,6 +60,11 @@ class Tuning(NamedTuple):
     history: np.ndarray
     diverged: np.ndarray
     seconds: float
+
+    @property
+    def improved(self) -> bool:
+        """Whether fewer of the unseen runs diverge, or their mean cost has fallen by 1% or more."""
+        return _is_worthwhile(_score(self.before), _score(self.after))
 
 
 def _can_move(key: str, value: np.ndarray) -> bool:
@@ -101,6 +107,8 @@ def tune(
     runs: int = 64,
     optimizer: optax.GradientTransformation | None = None,
     progress: Callable[[int], None] | None = None,
+    patience: int | None = None,
+    report: Callable[[str], None] | None = None,
 ) -> Tuning:
     """Minimise one controller's mean total cost. Fewer diverged runs always count as better.
 
@@ -113,13 +121,20 @@ def tune(
         runs: The number of tuning seeds.
         optimizer: An optax transformation; Adam with a rate of 0.2 by default. Positive settings are logarithms to it.
         progress: Called with 1 after each iteration.
+        patience: Stop once this many iterations together have saved under 1% of the cost.
+        report: Called with a sentence whenever a stage of the work begins.
     """
+    say = report or (lambda _: None)
+    patience = None if patience is None else checks.count("patience", patience, most=capacity.GRID_POINTS)
     experiment = load_experiment(experiment)
     name = checks.choice("controller", controller or next(iter(experiment.controllers)), experiment.controllers)
     iterations = checks.count("iterations", iterations, most=capacity.GRID_POINTS)
     runs = checks.count("runs", runs, most=capacity.RUNS)
     plant, build, steps = experiment.plant, experiment._builders[name], experiment.settings["steps"]
-    options = {"reference": experiment.reference, "limit": experiment.settings["limit"]}
+    options: dict[str, Any] = {
+        "reference": experiment.reference,
+        **{key: experiment.settings.get(key) for key in ("limit", "score_from")},
+    }
 
     with jax.enable_x64(experiment.settings["precision"] == 64):
         started, start = time.perf_counter(), _starting_values(experiment, name, settings)
@@ -140,19 +155,31 @@ def tune(
         )
         batch = min(runs, GRADIENT_RUNS)
         point = {name: jnp.asarray(value * (name in FREE)) for name, value in start.items()}
-        best, scores = _descend(
+        say(f"Tuning {', '.join(start)} of {name!r} on {runs} noise seeds. The gradient is compiled first.")
+        descent = _descend(
             point,
             lambda point: _score(costs(_settings(start, point), key, runs)),
             lambda point, i: _mean_slope(*slopes(point, (i * batch + np.arange(batch)) % runs)),
             optimizer or optax.adam(0.2, b1=0.5, b2=0.9),
             iterations,
-            progress or (lambda _: None),
         )
+        best, scores = point, list[tuple[int, float]]()
+        for leader, score in descent:
+            best = leader
+            scores.append(score)
+            if len(scores) == 2:
+                say(f"Compiled. Following the gradient for up to {iterations} iterations.")
+            if progress and len(scores) > 1:
+                progress(1)
+            if patience and len(scores) > patience and not _is_worthwhile(min(scores[:-patience]), min(scores)):
+                say(f"Stopped after {len(scores) - 1} iterations, as the last {patience} saved under 1% of the cost.")
+                break
         if scores[0][0] == runs and best is point:
             raise ValueError(
                 f"every run of {name!r} diverges, so there is no slope to follow: start from settings that work"
             )
         seconds = time.perf_counter() - started
+        say("Comparing the settings on seeds that tuning did not use.")
         tuned = start if best is point else _settings(start, best)
         before, after = (costs(values, unseen, experiment.settings["runs"]) for values in (start, tuned))
     initial, final = ({key: value.tolist() for key, value in values.items()} for values in (start, tuned))
@@ -164,6 +191,10 @@ def tune(
 def _score(costs: np.ndarray) -> tuple[int, float]:
     finite = costs[np.isfinite(costs)]
     return len(costs) - len(finite), float(finite.mean(dtype=float)) if len(finite) else math.inf
+
+
+def _is_worthwhile(before: tuple[int, float], after: tuple[int, float]) -> bool:
+    return after[0] < before[0] or (after[0] == before[0] and after[1] < before[1] - WORTHWHILE * abs(before[1]))
 
 
 @jax.jit
@@ -181,16 +212,14 @@ def _descend(
     slope: Callable[[Point, int], Point],
     optimizer: optax.GradientTransformation,
     iterations: int,
-    progress: Callable[[int], None],
-) -> tuple[Point, list[tuple[int, float]]]:
-    """Take the best of several lengths along each of the optimiser's steps. Returns the best point and every score."""
-    state, best, scores = optimizer.init(point), point, [score(point)]
+) -> Iterator[tuple[Point, tuple[int, float]]]:
+    """Take the best of several lengths along each of the optimiser's steps. Yields the best point and the new score."""
+    state, best, least = optimizer.init(point), point, score(point)
+    yield best, least
     for i in range(iterations):
         step, state = optimizer.update(slope(point, i), state, point)
         trials = [optax.tree.add_scale(point, scale, step) for scale in STEP_SCALES]
         reached, point = min(zip(map(score, trials), trials, strict=True), key=lambda pair: pair[0])
-        if reached < min(scores):
-            best = point
-        scores.append(reached)
-        progress(1)
-    return best, scores
+        if reached < least:
+            best, least = point, reached
+        yield best, reached

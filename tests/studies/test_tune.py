@@ -22,3 +22,13 @@ def test_tuning_cuts_the_cost_tenfold_on_unseen_seeds(sadp_command, tmp_path, dr
         summary["after"]["mean"]["value"]
     )
     assert "did you mean 'beta'" in sadp_command("tune", "e.toml", "--setting", "bta")[2]
+
+
+def test_tuning_says_what_it_does_and_when_there_is_nothing_to_gain(sadp_command, tmp_path):
+    # The optimal gain of x⁺ = x + u at Q = R is the golden ratio less one.
+    text = "runs = 2\nsteps = 30\n[plant]\nA = [[1.0]]\nB = [[1.0]]\nx0 = [1.0]\n"
+    (tmp_path / "e.toml").write_text(text + '[[controllers]]\nscheme = "pid"\nkp = 0.618\n')
+    status, printed, notes = sadp_command("tune", "e.toml", "--runs", 2, "--patience", 2)
+    assert status == 0 and "nothing to gain" in printed and "Tuning kp" in notes and "after 2 iterations" in notes
+    tuning = sadp.tune(sadp.load_experiment("e.toml").with_settings({"kp": 0.1}), iterations=10, runs=2)
+    assert tuning.improved and tuning.settings["kp"] == pytest.approx(0.618, abs=0.02)
