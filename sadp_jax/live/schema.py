@@ -20,7 +20,8 @@ Period = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 def _name(name: str) -> str:
     if not re.fullmatch(r"[^\s=+\-@#\d.](.*\S)?", name) or not name.isprintable() or len(name) > 100:
         raise ValueError(
-            f"must be up to 100 characters that cannot be taken for a number or a formula, got {name!r:.40}"
+            "must be up to 100 printable characters, and must not start with a digit or with one of . = + - @ #, "
+            f"or the log would take it for a number or a formula; got {name!r:.40}"
         )
     return name
 
