@@ -25,7 +25,7 @@ class Imagination(NamedTuple):
     step: Callable[[Array, Array], Outcome]
     embed: Callable[[Array], Array]  # the critic's inputs, shape (E, B), each within about ±1
     starts: Callable[[Array, Array, int], Array]  # that many states to learn about, for a stream of noise and a step
-    bonus: Callable[[Array], Array | float]  # a further reward for reaching each state, if it is new
+    bonus: Callable[[Array, Array], Array | float]  # a further reward for a step between two states, if it is new
     rewards: tuple[Array | float, Array | float]  # the least and the most that a step can bring
     ready: Array  # whether there is a model to imagine with
     of_readings: Callable[[Array], Array]  # the imagined states for measurements of shape (n, B)

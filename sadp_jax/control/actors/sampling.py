@@ -65,9 +65,9 @@ class SamplingActor(Actor[Model]):
         assert world is not None
 
         def advance(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            x, weight = carry
-            x, reward, going = world.step(x, u)
-            gain = reward + world.bonus(x)
+            before, weight = carry
+            x, reward, going = world.step(before, u)
+            gain = reward + world.bonus(before, x)
             gain += discount * going * q(world.embed(x), u) if self.objective == "stacked" else 0
             return (x, weight * discount * going), (weight * gain, x)
 

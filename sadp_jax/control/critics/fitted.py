@@ -87,7 +87,7 @@ class FittedCritic:
         def advance(x: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
             following, reward, going = self._greedy(weights, world, discount, m, x)
             value = self.value(weights, world.embed(following), x)
-            return following, (world.embed(x), reward + world.bonus(following), jnp.clip(going, 0, 1), value)
+            return following, (world.embed(x), reward + world.bonus(x, following), jnp.clip(going, 0, 1), value)
 
         z, *steps = lax.scan(
             advance, world.starts(jnp.ones(2, jnp.uint32), weights.step, self.starts), length=self.depth

@@ -90,7 +90,7 @@ class Imagined:
             step=step,
             embed=embed,
             starts=starts,
-            bonus=lambda _: 0.0,
+            bonus=lambda *_: 0.0,
             rewards=(-self.dearest, 0.0),
             ready=jnp.logical_not(problem.evidence.opening),
             of_readings=of_readings,

@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_are
 
 import sadp_jax as sadp
 from sadp_jax.control.critics.fitted import FittedCritic
-from sadp_jax.control.estimators.experience import dynamics, store
+from sadp_jax.control.estimators.experience import dynamics, rewards, store
 from sadp_jax.control.imagination import Imagination, Outcome, uniform
 from sadp_jax.control.problem import Problem
 from sadp_jax.control.specification import Specification
@@ -58,7 +58,7 @@ def test_a_reward_that_says_nothing_is_flagged_and_the_agent_explores(reward, mo
 
 def test_a_missing_reward_is_refused_and_a_lost_sensor_rests_the_input():
     agent = sadp.Agent(CONTROLLER)
-    episode(agent, lambda angle, _: np.cos(angle), 40)
+    episode(agent, lambda angle, _: np.cos(angle), 60)
     for options, message in (
         ({}, "reward is missing"),
         ({"reward": np.inf}, "infinity"),
@@ -108,6 +108,22 @@ def test_the_model_finds_the_circle_and_is_not_misled_by_contacts():
     assert np.median(misfit[:25]) > 0.9 and misfit[25:].max() == 0
 
 
+def test_a_first_reward_is_expected_near_where_it_was_found_and_not_far_away():
+    x = np.random.default_rng(0).uniform(-1, 1, (4, 512))
+    x[:, 0] = 0.5
+    x, tuning = jnp.asarray(x), rewards.Tuning()
+    steps = store.Store(x, 0 * x[:1], x, 1.0 * (jnp.arange(512) == 0), x[0] > 9, np.int32(512))
+    frame = store.Frame(jnp.zeros(4), jnp.ones(4), jnp.arange(4))
+
+    def fit(k, old):
+        return rewards.fit(tuning, old, steps, frame, 0 * x[0], k.astype(jnp.uint32))
+
+    found = jax.lax.fori_loop(0, 100, fit, rewards.survey(tuning, rewards.start(tuning, steps), steps))
+    tried = np.c_[0.5 + 0.5 * np.c_[np.eye(4), -np.eye(4)], -0.5 * np.ones(4)]
+    *near, far = rewards.predict(tuning, found, steps, tried, 0 * tried[:1], 0.98, 1)[0]
+    assert min(near) > 0.25 and abs(far) < 0.05
+
+
 def test_the_critic_learns_the_value_of_a_discounted_lqr():
     def step(x, u):
         return Outcome(0.9 * x + 0.1 * u, -(x[0] ** 2 + 0.3 * u[0] ** 2), 1.0)
@@ -116,7 +132,7 @@ def test_the_critic_learns_the_value_of_a_discounted_lqr():
         return 2 * uniform(stream, count, 0, 1, size) - 1
 
     critic, spec = FittedCritic(1), replace(Specification.free(1), discount=0.9)
-    world = Imagination(jnp.zeros(1), step, lambda x: x, starts, lambda _: 0.0, (-2, 0), jnp.array(True), None)
+    world = Imagination(jnp.zeros(1), step, lambda x: x, starts, lambda *_: 0.0, (-2, 0), jnp.array(True), None)
     problem = Problem(*[None] * 16)
     problem = replace(problem, spec=spec, imagination=world)
     learnt = jax.jit(

@@ -30,7 +30,8 @@ class Tuning(NamedTuple):
     inertia: float = 1e-2  # of a weight's prior variance, in well-determined weights
     outlier: float = 4.5  # typical errors, at which a step counts half: a contact must not spoil the smooth part
     least_outlier: float = 0.05
-    unexplained: float = 0.1  # a step that counts less than this is a misfit
+    unexplained: float = 0.1  # a step that counts less than this is a misfit,
+    gross: float = 0.25  # and wholly so if its error is this many half ranges
     reach: float = 1.3  # half ranges, beyond which no state is imagined
     passes: int = 2  # of the implicit midpoint rule
 
@@ -126,7 +127,8 @@ def refit(tuning: Tuning, old: Dynamics, frame: Frame, store: Store, rounds: Arr
         variances = (weights**2 + tuning.inertia * fit.variances) / (determined + tuning.inertia) + 1e-6 * usual
         squares = (trust * (change - weights @ phi) ** 2).sum(1)
         noise = jnp.maximum(squares / jnp.maximum(trust.sum() - determined.sum(1), 1), tuning.noise[1])
-        return Dynamics(terms, weights, variances, noise, counted * jnp.maximum(1 - trust / tuning.unexplained, 0))
+        misfit = jnp.maximum(1 - trust / tuning.unexplained, 0) * jnp.minimum((errors * unit).max(0) / tuning.gross, 1)
+        return Dynamics(terms, weights, variances, noise, counted * misfit)
 
     first = Dynamics(terms, jnp.where(same, old.weights / unit, 0), jnp.where(same, old.variances, usual), *old[3:])
     young = samples < 2 * len(usual)  # while the terms outnumber the samples, a prior that is kept would harden

@@ -41,7 +41,8 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
     ranges: Array  # (N, 2), with NaN for what is to be found
     angles: tuple[int, ...] = static()
     room: int = static(default=2048)  # steps
-    opening: int = static(default=20)  # random steps before the first fit
+    opening: int = static(default=50)  # random steps before the first fit,
+    short_opening: int = static(default=20)  # or this many if they end episodes, which are then dear
     refit_every: tuple[int, int] = static(default=(8, 24))  # steps: at first, and from `mature` on
     mature: int = static(default=200)
     rounds: int = static(default=5)  # of a young model's fit
@@ -49,6 +50,7 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
     jitters: tuple[float, ...] = static(default=(0.02, 0.05, 0.15))  # of a rollout's start from a stored state
     anywhere: float = static(default=0.15)  # the share of the starts that are drawn from the whole range,
     redrawn: float = static(default=0.2)  # and of the other starts' signals
+    nearby: float = static(default=0.35)  # the share that start from the present state, where the value matters most
     field: dynamics.Tuning = static(default=dynamics.Tuning())
     rewarding: rewards.Tuning = static(default=rewards.Tuning())
     exploring: novelty.Tuning = static(default=novelty.Tuning())
@@ -65,15 +67,19 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
     def _scaled_input(self, u: Array) -> Array:
         return (2 * u - self.bounds.sum(0)) / (self.bounds[1] - self.bounds[0])
 
+    def is_ready(self, steps: store.Store) -> Array:
+        """Whether the opening is over. A model that was fitted sooner would take the first wall for the rule."""
+        return steps.added >= jnp.where(steps.ended.any(), self.short_opening, self.opening)
+
     def init(self, n: int, m: int) -> Experience:
         size = n + len(self.angles)
-        steps, counts = store.empty(size, m, self.room), jnp.zeros(self.exploring.centres)
+        steps = store.empty(size, m, self.room)
         return Experience(
             store=steps,
             frame=store.Frame(jnp.zeros(size), jnp.ones(size), jnp.arange(size, dtype=jnp.int32)),
             dynamics=dynamics.start(self.field, size, m, self.room),
             rewards=rewards.start(self.rewarding, steps),
-            visits=novelty.Counts(jnp.zeros((size, len(counts))), counts),
+            visits=novelty.start(self.exploring, size),
             curiosity=jnp.ones(()),
             x=jnp.zeros(n),
             missed=jnp.full(n, self.patience, jnp.int32),
@@ -96,7 +102,8 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
         y, reward, ended, read = y[:-2], y[-2], y[-1] > 0, jnp.isfinite(y[:-2])
         usable = state.linked & read.all() & jnp.isfinite(u).all()
         step = self.signals(state.x), self._scaled_input(u), self.signals(y), reward, ended
-        added, missing = state.store.added, ~read.all() | (state.linked & jnp.isnan(reward))
+        added, was_ready = state.store.added, self.is_ready(state.store)
+        missing = ~read.all() | (state.linked & jnp.isnan(reward))
         x = lax.cond(
             read.all(), lambda: y, lambda: jnp.where(read, y, self.model(state).step(state.x, jnp.nan_to_num(u)))
         )
@@ -110,20 +117,12 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
         # A reward outside those that were seen, or a first end, is news that must not wait.
         known = state.rewards
         news = (jnp.abs((reward - known.least) / known.span - 0.5) > 0.75) | (ended & ~known.can_end)
-        ready = state.store.added >= self.opening
-        due = (
-            usable
-            & ready
-            & (
-                (added < self.opening)
-                | (state.clock % jnp.where(added < self.mature, *self.refit_every).astype(jnp.uint32) == 0)
-                | news
-            )
-        )
+        is_time = state.clock % jnp.where(added < self.mature, *self.refit_every).astype(jnp.uint32) == 0
+        due = usable & self.is_ready(state.store) & (~was_ready | is_time | news)
         state = lax.cond(due, self._refitted, lambda same: same, state)
         informative = state.rewards.informative
         fit = lax.cond(
-            informative,
+            informative | (added > self.rewarding.enough[0] - self.refit_every[1]),  # it must know the misfits by then
             lambda old: rewards.fit(self.rewarding, old, state.store, state.frame, state.dynamics.misfit, state.clock),
             lambda old: old,
             state.rewards,
@@ -135,14 +134,18 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
 
     def _refitted(self, state: Experience) -> Experience:
         frame = store.frame(state.store, self.ranges)
-        visited = single(frame.scaled(state.store.after))
+        visited, seen = (
+            single(frame.scaled(state.store.after)),
+            rewards.survey(self.rewarding, state.rewards, state.store),
+        )
+        guided = seen.informative * (1 - seen.scarcity)
         return state._replace(
             frame=frame,
             dynamics=dynamics.refit(self.field, state.dynamics, frame, state.store, jnp.array(self.rounds)),
-            rewards=rewards.survey(self.rewarding, state.rewards, state.store),
+            rewards=seen,
             visits=lax.cond(
                 state.curiosity > 0,
-                lambda: novelty.count(self.exploring, visited, state.store.filled),
+                lambda: novelty.count(self.exploring, visited, frame.paired, state.store.filled, guided),
                 lambda: state.visits,
             ),
         )
@@ -176,7 +179,7 @@ class ExperienceModel(NamedTuple):
             spec.u0,
             samples=samples,
             known=jnp.ones(len(spec.u0), bool),
-            opening=samples < self.learner.opening,
+            opening=~self.learner.is_ready(self.state.store),
         )
 
     def imagination(self, discount: Array | float) -> Imagination:
@@ -199,6 +202,7 @@ class ExperienceModel(NamedTuple):
         def starts(stream: Array, count: Array, size: int) -> Array:
             places = rewards.draw(state.rewards, imagination.uniform(stream, count, 1, size))
             seen, share = frame.scaled(single(state.store.after[:, places])), (np.arange(size) + 0.5) / size
+            seen = jnp.where(share > 1 - learner.nearby, present, seen)
             jitter = np.resize(np.array(learner.jitters, np.float32), size) * imagination.bell(
                 stream, count, 2, *seen.shape
             )
@@ -209,14 +213,16 @@ class ExperienceModel(NamedTuple):
             )
             return frame.on_circles(jnp.where(redrawn, 2 * wide - 1, seen + jitter))
 
-        def bonus(x: Array) -> Array:
+        def bonus(before: Array, x: Array) -> Array:
             return lax.cond(
-                curiosity > 0, lambda: curiosity * novelty.bonus(learner.exploring, visits, x), lambda: 0 * x[0]
+                curiosity > 0,
+                lambda: curiosity * novelty.bonus(learner.exploring, visits, frame.paired, before, x),
+                lambda: 0 * x[0],
             )
 
         extremes = least - learner.rewarding.beyond, least + 1 + learner.rewarding.beyond + curiosity
         return Imagination(
-            present[:, 0], step, lambda x: x, starts, bonus, extremes, state.store.added >= learner.opening, self.scaled
+            present[:, 0], step, lambda x: x, starts, bonus, extremes, learner.is_ready(state.store), self.scaled
         )
 
 

@@ -23,13 +23,19 @@ class Tuning(NamedTuple):
     batches: int = 5  # in a step,
     batch: int = 128  # of this many steps
     rates: tuple[float, float] = (4e-3, 1e-3)
-    sparsity: float = 7e-4  # the price of each input that the network uses,
+    sparsity: float = 2e-4  # the price of each input that the network uses,
     smoothness: float = 5e-6  # and of its later weights' squares
     worth: int = 200  # steps, beyond which both prices fall as the data grow, as a prior's weight does
+    blur: float = 0.4  # half ranges of noise on the inputs while rewards are scarce
+    few: float = 40.0  # that falls to a quarter once this many rewards differ from the usual one,
+    sameness: float = 6.0  # and with this power of the usual one's share
     bins: int = 5
     balance: float = 0.75  # 1 would draw each bin of rewards equally often, and 0 each step
     telling: float = 0.05  # the part of a reward that the action alone must leave unexplained
-    wariness: float = 0.03  # the chance that all is lost after a step that the dynamics cannot predict
+    wariness: float = 0.15  # the chance that all is lost after a step that cannot be predicted
+    boldness: float = 0.5  # the part of that chance which is ignored while it explores
+    outside: tuple[float, float] = (1.1, 1.3)  # half ranges, between which a step becomes unpredictable
+    enough: tuple[int, int] = (100, 600)  # steps, from which the misfits, and the ranges, are believed
     ripple: float = 0.2  # a chance below this is the network's error, which would add up over the steps
     beyond: float = 0.1  # by which a predicted reward may pass those that have been seen
 
@@ -44,6 +50,7 @@ class Rewards(NamedTuple):
     can_end: Array  # an episode has been ended
     ends_well: Array  # by the best step of all
     informative: Array  # the reward or the ending depends on the state
+    scarcity: Array  # 1 if all steps have much the same reward, and near 0 once many differ
     drawn: Array  # (M,): places in the store, in which rare rewards come more often
 
 
@@ -55,7 +62,7 @@ def start(tuning: Tuning, store: Store) -> Rewards:
     """Nothing is known."""
     no, places = jnp.array(False), jnp.zeros(len(store.reward), jnp.int32)
     untrained = network.start(_sizes(tuning, store), 1.0)
-    return Rewards(untrained, jnp.zeros(()), jnp.ones(()), jnp.zeros((2, 2)), no, no, no, places)
+    return Rewards(untrained, jnp.zeros(()), jnp.ones(()), jnp.zeros((2, 2)), no, no, no, jnp.zeros(()), places)
 
 
 def _extremes(values: Array, counted: Array) -> Array:
@@ -83,7 +90,9 @@ def survey(tuning: Tuning, old: Rewards, store: Store) -> Rewards:
     drawn = jnp.searchsorted(shares, (np.arange(len(y)) + 0.5) / len(y) * shares[-1]).astype(jnp.int32)
     ends_well = varies & store.ended[y.argmax()]
     ranges = jnp.stack([lows, highs - lows])
-    return Rewards(old.network, least, span, ranges, can_end, ends_well, old.informative | informative, drawn)
+    usual, steps = members.sum(1).max().astype(float), jnp.maximum(members.sum(), 1)
+    scarcity = (tuning.few / (tuning.few + steps - usual)) ** 2 * (usual / steps) ** tuning.sameness
+    return Rewards(old.network, least, span, ranges, can_end, ends_well, old.informative | informative, scarcity, drawn)
 
 
 def draw(rewards: Rewards, draws: Array) -> Array:
@@ -98,6 +107,10 @@ def fit(tuning: Tuning, old: Rewards, store: Store, frame: Frame, misfit: Array,
     frame = network.single(frame)
     x = frame.scaled(before)
     inputs = jnp.concatenate([frame.moved(x, frame.difference(x, frame.scaled(after)) / 2), u])
+    # The first rare rewards would be learnt by heart, with every speed that happened to go with them. An end is sharp.
+    blur = network.single(tuning.blur * old.scarcity * (old.informative & ~old.can_end))
+    is_free = jnp.concatenate([~frame.paired, jnp.ones((len(u), 1), bool)])
+    inputs += blur * is_free * imagination.bell(jnp.ones(2, jnp.uint32), step, 8, *inputs.shape)
     lows, widths = old.ranges[..., None]
     scaled = jnp.clip(linalg.divide(reward - lows, widths), -1, 2)  # the ranges are those of the last survey
     targets = network.single(jnp.vstack([scaled, ended, misfit[places]]))
@@ -115,6 +128,17 @@ def fit(tuning: Tuning, old: Rewards, store: Store, frame: Frame, misfit: Array,
     return old._replace(network=network.fitted(_sizes(tuning, store), old.network, loss, batches, rates))
 
 
+def _doubt(tuning: Tuning, store: Store, middle: Array, fails: Array, curiosity: Array) -> Array:
+    """How far a step is mistrusted, from 0 to 1.
+
+    Without it a plan would push against a wall for ever, or chase what the networks make up beyond the data.
+    """
+    has_misfits, has_ranges = (store.added > steps for steps in tuning.enough)
+    inner, outer = tuning.outside
+    outside = has_ranges * jnp.clip((jnp.abs(middle).max(0) - inner) / (outer - inner), 0, 1)
+    return jnp.maximum((1 - curiosity) ** 4 * jnp.maximum(fails, outside), has_misfits * (1 - tuning.boldness) * fails)
+
+
 def predict(
     tuning: Tuning, rewards: Rewards, store: Store, middle: Array, u: Array, discount: Array, curiosity: Array
 ) -> tuple[Array, Array]:
@@ -125,9 +149,8 @@ def predict(
     if_going, if_ending = lows + widths * jnp.clip(found[:2], -tuning.beyond, 1 + tuning.beyond)
     ends, fails = jnp.clip((found[2:] - tuning.ripple) / (1 - 2 * tuning.ripple), 0, 1)
     going = 1 - jnp.where(rewards.can_end, ends, 0)
-    # Without this it would push against a wall for ever. A young model may take the wall for the rule, though.
-    lost = going * tuning.wariness * (1 - curiosity) ** 4 * fails
+    lost = going * tuning.wariness * _doubt(tuning, store, middle, fails, curiosity)
     # A small chance of a bad ending still lowers the reward, which warns a plan early.
     warning = jnp.maximum(rewards.can_end * jnp.clip(found[2], 0, 1) - ends, 0) * jnp.minimum(if_ending - if_going, 0)
     reward = going * if_going + (1 - going) * if_ending + warning + lost * least * discount / (1 - discount)
-    return jnp.where(rewards.informative, reward, 0), jnp.where(rewards.informative, going - lost, 1)
+    return jnp.where(rewards.informative, reward, 0), jnp.where(rewards.informative, going - lost, 1 - lost)
