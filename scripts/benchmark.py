@@ -82,6 +82,11 @@ PARTS = {
         "clock": "Ten minutes at 50 Hz over Modbus, with the page open",
         "memory": "A million simulated steps",
     },
+    "pictures": {
+        "starter": "The README's first picture",
+        "paper": "The paper's case study",
+        "heater": "The heater of the guide to a rig",
+    },
     "cortex_m4": {"closed_loop": "The export on an emulated Cortex-M4F; it fails unless that fits and controls well"},
 }
 NAMES = {f"{group}.{part}": text for group, parts in PARTS.items() for part, text in parts.items()}
