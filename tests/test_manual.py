@@ -10,7 +10,7 @@ from support import ROOT
 import sadp_jax as sadp
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"experiments.md", "own-plant.md", "agents.md"}
+SLOW = {"README.md", "experiments.md", "own-plant.md", "agents.md", "gymnasium.md", "nonlinear.md"}
 
 
 def snippets(page):
@@ -25,9 +25,9 @@ def test_snippets_run(page, sadp_command):
     for language, code in snippets(page):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-        for line in code.splitlines() if language == "sh" else ():
-            if line.startswith("sadp "):
-                status, _, error = sadp_command(*shlex.split(line, comments=True)[1:])
+        for command in re.split(r"\n| && ", code) if language == "sh" else ():  # in order, and in one folder
+            if command.startswith("sadp "):
+                status, _, error = sadp_command(*shlex.split(command, comments=True)[1:])
                 assert status == 0, error
 
 
@@ -54,5 +54,10 @@ def test_the_reference_is_current_and_every_public_name_has_a_docstring():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([\w./-]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    links = re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text(encoding="utf-8"))
+    for file, section in links:
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if section:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert section in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], file

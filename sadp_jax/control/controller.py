@@ -33,7 +33,7 @@ class ControllerState(NamedTuple):
         stack: The planned actions, shape (horizon, m).
         action: The last action, shape (m,).
         actor: The actor's own memory, such as the optimiser's state, with that of any rules of supervision.
-        backup: The state of a backup and of the handover, or None. Unpacking does not see it.
+        backup: The state of a backup and of the handover, or None. Read it by name: it is not in the tuple.
     """
 
     model: Any

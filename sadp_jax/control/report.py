@@ -70,7 +70,7 @@ class StepInfo(NamedTuple):
         bellman_error: The published or the learnt critic's error before its update; otherwise 0.
         terms: The terms of the actor's objective for the new stack, shape (horizon,).
         too_short: Inputs older than the model's lags explain its errors: the plant has dead time or hidden states.
-            This and the following are attributes only, which unpacking does not see.
+            Read this and the following by name: they are not in the tuple.
         blind: Measurements have been missing for longer than the prediction can be trusted, so the inputs that
             depend on them are at `u0`.
         limited: A limit on a measurement holds back the plan or its target.

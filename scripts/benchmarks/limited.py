@@ -1,4 +1,4 @@
-"""The learner beside do-mpc, which is given the true model, for docs/constraints.md.
+"""The learner beside do-mpc, which is given the true model, for docs/limits-and-backup.md.
 
 Both controllers get the same noisy measurement of the whole state, weights, limits and horizon. The learner first goes
 once through the setpoints, and the second pass counts.

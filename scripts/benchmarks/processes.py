@@ -1,4 +1,4 @@
-"""`lags="auto"` on plants with dead time and hidden states, for docs/controller.md and docs/constraints.md."""
+"""`lags="auto"` on plants with dead time and hidden states."""
 
 import importlib.util
 from collections.abc import Callable, Iterator

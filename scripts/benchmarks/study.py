@@ -1,4 +1,4 @@
-"""Answer the paper's open questions, for docs/study.md."""
+"""Answer the paper's open questions, for docs/method.md."""
 
 from collections.abc import Iterable
 from typing import Any

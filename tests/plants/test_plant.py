@@ -182,7 +182,7 @@ def test_files_name_systems_and_output_functions(tmp_path):
 
 
 def test_the_manuals_file_loads():
-    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/plants.md").read_text(encoding="utf-8"), re.S)[1]
+    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs/experiments.md").read_text(encoding="utf-8"), re.S)[1]
     plant = sadp.load_experiment(tomllib.loads(text) | {"controllers": [{"scheme": "gd"}]}).plant
     gains = plant.output.C @ np.linalg.solve(np.eye(2) - plant.dynamics.A, plant.dynamics.B)
     np.testing.assert_allclose(gains, [[0.3, 1]])

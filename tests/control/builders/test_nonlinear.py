@@ -1,13 +1,12 @@
 """The nonlinear controller in closed loop. A step takes long to compile, so these tests share one."""
 
 import json
-import re
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import ROOT, drive
+from support import drive
 
 import sadp_jax as sadp
 
@@ -60,14 +59,6 @@ def agent(schooled, tmp_path):
     agent = sadp.Agent(controller(), seed=1)
     agent.load(tmp_path / "agent.npz")
     return agent
-
-
-@pytest.mark.slow
-def test_the_manual_swings_up_gymnasiums_pendulum():
-    names = {}
-    for code in re.findall(r"^```py\n(.*?)^```", (ROOT / "docs/nonlinear.md").read_text(encoding="utf-8"), re.S | re.M):
-        exec(code, names)
-    assert names["cos"] > 0.99
 
 
 def test_a_pendulum_that_hangs_still_under_sensor_noise_is_swung_up():
