@@ -24,11 +24,11 @@ def test_version_1_files_open():
         (
             "beta = 10.0",
             "u_max = 1",
-            "controllers[2].u_max is a setting of the practical, pid, lqr and nonlinear schemes only",
+            "controllers[2].u_max is a setting of the practical, pid, lqr, nonlinear and reward schemes only",
         ),
         ("beta = 10.0", "beta = 'high'", "controllers[2].beta must be a number, got 'high'"),
         ("beta = 10.0", "horizon = 0", "controllers[2]: horizon must be between 1"),
-        ("beta = 10.0", "steps = 5", "steps itself belongs above the first table"),
+        ("beta = 10.0", "steps = 5", "steps is not a key here: it belongs above the first table"),
         ('"sadp-q"', '"sadpq"', "controllers[1].scheme must be one of"),
         ("runs = 12", "runs = 1.5", "runs must be a whole number"),
         ("runs = 12", "runs = 0", "runs must be greater than or equal to 1"),
