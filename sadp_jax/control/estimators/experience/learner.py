@@ -134,10 +134,8 @@ class ExperienceLearner(Estimator["ExperienceModel"]):
 
     def _refitted(self, state: Experience) -> Experience:
         frame = store.frame(state.store, self.ranges)
-        visited, seen = (
-            single(frame.scaled(state.store.after)),
-            rewards.survey(self.rewarding, state.rewards, state.store),
-        )
+        visited = single(frame.scaled(state.store.after))
+        seen = rewards.survey(self.rewarding, state.rewards, state.store)
         guided = seen.informative * (1 - seen.scarcity)
         return state._replace(
             frame=frame,

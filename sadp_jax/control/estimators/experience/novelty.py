@@ -2,8 +2,8 @@
 
 In several dimensions most new states are fast ones at the edge of the ranges. Seeking those would widen the ranges
 until the slow states, in which a plant can be held, were too small a part of them to be told apart. So the bonus keeps
-to a ball in the middle, and to slow steps, until there have been steps enough to fill that ball or
-rewards enough to go by.
+to a ball in the middle, and to slow steps, until there have been steps enough to fill that ball, or rewards enough to
+go by.
 """
 
 from typing import NamedTuple
